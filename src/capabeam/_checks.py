@@ -1,0 +1,116 @@
+"""Validation of arguments. Every message names the field, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Sign = Literal["any", "positive", "non-negative"]
+
+
+def reals(name: str, value: Any, sign: Sign = "any") -> Array:
+    """Return `value` as a float array whose entries are finite and have the given sign."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be given as real numbers, got {reprlib.repr(value)}")
+    array = array.astype(float)
+    valid = np.isfinite(array)
+    if sign != "any":
+        valid &= array > 0 if sign == "positive" else array >= 0
+    if not valid.all():
+        wanted = "finite" if sign == "any" else f"finite and {sign}"
+        raise ValueError(f"{name} must be {wanted}, got {reprlib.repr(array.tolist())}")
+    return array
+
+
+def number(name: str, value: Any, sign: Sign = "positive") -> float:
+    """Return one finite number."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
+    array = reals(name, value, sign)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    return float(array)
+
+
+def vector(name: str, value: Any, length: int, sign: Sign = "any") -> tuple[float, ...]:
+    """Return exactly `length` finite numbers."""
+    array = reals(name, value, sign)
+    if array.shape != (length,):
+        raise ValueError(f"{name} must hold {length} numbers, got {reprlib.repr(array.tolist())}")
+    return tuple(array.tolist())
+
+
+def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+    """Return a whole number within the limits."""
+    whole = type(value) is int or (isinstance(value, numbers.Real) and float(value).is_integer())
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {value!r}")
+    return int(value)
+
+
+def per_user(name: str, value: Any, users: int, sign: Sign) -> Array:
+    """Return one number for each user, from one number or from that many."""
+    array = reals(name, value, sign)
+    if array.shape not in ((), (users,)):
+        raise ValueError(
+            f"{name} must be one value, or one for each of the {users} users; "
+            f"got shape {array.shape}"
+        )
+    return np.full(users, array)
+
+
+def rate_weights(value: Any, users: int) -> Array:
+    """Return each user's rate weight; None means all ones."""
+    return np.ones(users) if value is None else per_user("weights", value, users, "non-negative")
+
+
+def stream_caps(value: Any, users: int) -> Array:
+    """Return each user's cap on streams; None means a cap that never binds."""
+    unlimited = 2**31
+    if value is None:
+        return np.full(users, unlimited, dtype=np.int64)
+    caps = per_user("streams", value, users, "positive")
+    if (caps % 1).any():
+        raise ValueError(f"streams must be whole numbers of at least 1, got {value!r}")
+    return np.minimum(caps, unlimited).astype(np.int64)
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """Return `value` if it is one of `known`; otherwise name the nearest."""
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}")
+
+
+def read_only(array: Array) -> Array:
+    """Lock an array that a frozen object hands out."""
+    array.flags.writeable = False
+    return array
+
+
+class Frozen:
+    """Base of frozen dataclasses whose arrays are read-only, after unpickling too."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            for item in value if isinstance(value, list | tuple) else (value,):
+                if isinstance(item, np.ndarray):
+                    read_only(item)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Frozen.__post_init__(self)

@@ -1,0 +1,189 @@
+"""Apertures and scenarios. Units are SI and angles are radians."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._checks import Array
+
+SPEED_OF_LIGHT = 299_792_458.0
+IMPEDANCE = 120 * math.pi
+
+Numbers = Sequence[float] | Array
+
+
+@dataclass(frozen=True)
+class Aperture:
+    """A rectangular continuous aperture, polarised along its own y-axis.
+
+    Its point (x, y) lies at ``center + Rx Ry Rz [x, y, 0]``.
+
+    Parameters
+    ----------
+    size : (2,)
+        Side lengths along its own x and y, in metres.
+    center : (3,)
+        Position in metres.
+    rotation : (3,)
+        Right-handed angles of Rx, Ry and Rz, in radians.
+    """
+
+    size: Numbers
+    center: Numbers = (0.0, 0.0, 0.0)
+    rotation: Numbers = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        _store(self, size=_checks.vector("size", self.size, 2, "positive"), **_pose(self))
+
+
+@dataclass(frozen=True)
+class PointAntenna:
+    """A user with one antenna: a single node of weight 1, posed like an `Aperture`."""
+
+    center: Numbers
+    rotation: Numbers = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        _store(self, **_pose(self))
+
+
+Antenna = Aperture | PointAntenna
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A downlink from one continuous aperture to K users, in line of sight.
+
+    User k receives ``y_k(r) = sum_j int h_k(r, s) v_j(s) x_j ds + n_k(r)``.
+
+    Parameters
+    ----------
+    wavelength : float
+        In metres.
+    bs : Aperture
+        The base station, in the xy-plane and centred on the origin.
+    users : sequence of Aperture or PointAntenna
+    current_budget : float
+        Limit on ``sum_k int |v_k(s)|^2 ds`` (C_max), in A^2.
+    noise_variance : float or (K,)
+        sigma^2, in V^2.
+    weights : (K,), optional
+        Rate weights; None is all ones.
+    streams : int or (K,), optional
+        Cap on each user's streams; None is all that help.
+    """
+
+    wavelength: float
+    bs: Aperture
+    users: Sequence[Antenna]
+    current_budget: float = 1.0
+    noise_variance: float | Numbers = 5.6e-3
+    weights: float | Numbers | None = None
+    streams: int | Sequence[int] | Array | None = None
+
+    def __post_init__(self) -> None:
+        _check_base_station(self.bs)
+        users = _checked_users(self.users, self.bs)
+        count = len(users)
+        noise = _checks.per_user("noise_variance", self.noise_variance, count, "positive")
+        _store(
+            self,
+            wavelength=_checks.number("wavelength", self.wavelength),
+            users=users,
+            current_budget=_checks.number("current_budget", self.current_budget),
+            noise_variance=_as_given(self.noise_variance, noise),
+            weights=_as_given(self.weights, _checks.rate_weights(self.weights, count)),
+            streams=_as_given(self.streams, _checks.stream_caps(self.streams, count)),
+        )
+
+
+def noise_of(scenario: Scenario) -> Array:
+    """Each user's noise variance, (K,)."""
+    return np.full(len(scenario.users), scenario.noise_variance)
+
+
+def weights_of(scenario: Scenario) -> Array:
+    """Each user's rate weight, (K,)."""
+    return _checks.rate_weights(scenario.weights, len(scenario.users))
+
+
+def caps_of(scenario: Scenario) -> Array:
+    """Each user's cap on streams, (K,)."""
+    return _checks.stream_caps(scenario.streams, len(scenario.users))
+
+
+def size_of(antenna: Antenna) -> Numbers:
+    """Side lengths; those of a point antenna are zero."""
+    return antenna.size if isinstance(antenna, Aperture) else (0.0, 0.0)
+
+
+def frame_of(antenna: Antenna) -> Array:
+    """The matrix Rx Ry Rz. Its columns are the antenna's own x, y (polarisation) and normal."""
+    cx, cy, cz = map(math.cos, antenna.rotation)
+    sx, sy, sz = map(math.sin, antenna.rotation)
+    return np.array(
+        [
+            [cy * cz, -cy * sz, sy],
+            [cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy],
+            [sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy],
+        ]
+    )
+
+
+def clearance(bs: Aperture, user: Antenna) -> float:
+    """A lower bound on the distance from a user to the BS; not positive when they meet."""
+    distance = math.hypot(*user.center)
+    between_spheres = distance - (math.hypot(*bs.size) + math.hypot(*size_of(user))) / 2
+    if between_spheres > distance / 2:
+        return between_spheres
+    # Two rectangles are apart exactly when one of these directions separates them.
+    ours, theirs = np.eye(3), frame_of(user).T
+    directions = np.vstack([ours, theirs, np.cross(ours[:, None], theirs).reshape(9, 3)])
+    lengths = np.linalg.norm(directions, axis=1)
+    directions = directions[lengths > 1e-9] / lengths[lengths > 1e-9, None]
+    reach = abs(directions @ ours[:2].T) @ bs.size + abs(directions @ theirs[:2].T) @ size_of(user)
+    return max(between_spheres, float(np.max(abs(directions @ user.center) - reach / 2)))
+
+
+def _check_base_station(bs: Any) -> None:
+    if not isinstance(bs, Aperture):
+        raise ValueError(f"bs must be an Aperture, such as Aperture(size=(2, 2)); got {bs!r}")
+    if any(bs.center) or any(bs.rotation):
+        raise ValueError(
+            f"bs must keep its default center and rotation, got center={bs.center} and "
+            f"rotation={bs.rotation}; move the users instead"
+        )
+
+
+def _checked_users(users: Any, bs: Aperture) -> tuple[Antenna, ...]:
+    checked = tuple(users) if isinstance(users, Iterable) else ()
+    if not checked:
+        raise ValueError(f"users must list at least one Aperture or PointAntenna, got {users!r}")
+    for k, user in enumerate(checked):
+        if not isinstance(user, Antenna):
+            raise ValueError(f"users[{k}] must be an Aperture or a PointAntenna, got {user!r}")
+        if clearance(bs, user) <= 1e-12 * max(bs.size):
+            raise ValueError(
+                f"users[{k}] with center {user.center} touches or crosses the BS aperture, "
+                "where the channel is singular; move it away"
+            )
+    return checked
+
+
+def _pose(antenna: Antenna) -> dict[str, tuple[float, ...]]:
+    return {key: _checks.vector(key, getattr(antenna, key), 3) for key in ("center", "rotation")}
+
+
+def _as_given(given: Any, checked: Array) -> Any:
+    """Keep one value as one value, so that `dataclasses.replace` can change the users."""
+    if given is None:
+        return None
+    return tuple(checked.tolist()) if np.ndim(given) else checked[0].item()
+
+
+def _store(frozen: Any, **fields: Any) -> None:
+    vars(frozen).update(fields)
