@@ -1,0 +1,102 @@
+"""One problem on plain matrices."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..kernels import threads
+from ..results import Report, report
+from ..solver.problem import Options
+from . import inputs
+from .core import solve_stacked, without_spare_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Report):
+    """The precoders of `wmmse`, with the fields of a `Solution` that describe rates.
+
+    Attributes
+    ----------
+    precoders : list of (Nt, d_k)
+    """
+
+    precoders: list[Array]
+
+
+def wmmse(
+    channels: Any,
+    power: float = 1.0,
+    noise: Any = 1.0,
+    weights: Any = None,
+    *,
+    streams: Any = None,
+    effort: int = 1,
+    tolerance: float = 1e-5,
+    max_iterations: int | None = None,
+    start: Any = None,
+    seed: int = 0,
+    bound: str = "interference_free",
+) -> Result:
+    """Maximise the weighted sum rate of a MIMO downlink with linear precoders.
+
+    User k receives ``y_k = H_k x + n_k``, with ``x = sum_j V_j s_j``. H is not conjugated.
+    Rates are in bit/s/Hz.
+
+    Parameters
+    ----------
+    channels : (K, Nr, Nt), or a list of (Nr_k, Nt)
+        Real or complex. They are never changed.
+    power : float
+        Limit on ``sum_k |V_k|^2``; linear, not dB.
+    noise : float or (K,)
+        Variance at each receive antenna.
+    weights : (K,), optional
+    streams : int or (K,), optional
+        Cap on each user's streams.
+    start : Result, or a list of (Nt, d_k), optional
+        A warm start. It is scaled to `power`.
+    effort, tolerance, max_iterations, seed, bound
+        As in `solve`.
+    """
+    options = Options(effort, tolerance, max_iterations, seed, bound)
+    matrices = inputs.user_matrices(channels)
+    users, transmit = len(matrices), matrices[0].shape[1]
+    amplitude = math.sqrt(_checks.number("power", power))
+    scales = amplitude / np.sqrt(_checks.per_user("noise", noise, users, "positive"))
+    weights, caps = _checks.rate_weights(weights, users), _checks.stream_caps(streams, users)
+    if start is not None:
+        start = inputs.starting_precoders(start, transmit, caps)
+
+    with threads.serial_blas():
+        stacked, offsets = _stack(matrices, scales)
+        solved = solve_stacked(stacked[None], offsets, weights[None], caps, options, start)
+    edges = solved.designs.edges[0].tolist()
+    precoders = solved.precoders[0, : edges[-1]].conj().T * amplitude
+    return Result(
+        **report(solved.problems, solved.designs, solved.nats[0], solved.bounds[0]),
+        precoders=[precoders[:, edges[k] : edges[k + 1]] for k in range(users)],
+    )
+
+
+def _stack(matrices: Any, scales: Array) -> tuple[Array, Array]:
+    """All users' rows in one new array, in units of the noise and the budget."""
+    transmit = matrices[0].shape[1]
+    sizes = np.minimum([len(matrix) for matrix in matrices], transmit)
+    inputs.check_rows(sizes.sum())
+    if isinstance(matrices, list):
+        rows = np.vstack([without_spare_rows(matrix) for matrix in matrices])
+    else:
+        rows = without_spare_rows(matrices).reshape(-1, transmit)
+    with np.errstate(over="ignore", invalid="ignore"):
+        stacked = np.multiply(rows, scales.repeat(sizes)[:, None], dtype=complex, order="C")
+        snr = np.vdot(stacked, stacked).real
+    if not snr <= inputs.MAX_SNR:
+        raise ValueError(
+            f"power * |channels|^2 / noise is {snr:.3g}, above the limit of {inputs.MAX_SNR:.0e}; "
+            "check that power and noise are linear, not dB, and in the same unit"
+        )
+    return stacked, np.concatenate([[0], sizes.cumsum()])

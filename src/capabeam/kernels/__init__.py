@@ -1,0 +1,1 @@
+"""All Numba code. Kernels take arrays and scalars only, and validate nothing."""

@@ -1,0 +1,68 @@
+"""What every result reports."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array, Frozen
+from .solver.problem import Designs, Problems, Status
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Frozen):
+    """Rates in bit/s/Hz, and how the solver reached them.
+
+    Attributes
+    ----------
+    rates : (K,)
+        What the returned beamformers achieve.
+    sum_rate, weighted_sum_rate : float
+    upper_bound : float
+        On the weighted sum rate of any precoder.
+    streams : (K,) int
+        Each user's number of streams, d_k. It is 0 for a user who is not served.
+    status : Status
+    iterations : int
+        Those of the start that won.
+    history : (iterations,)
+        The weighted sum rate after each.
+    """
+
+    rates: Array
+    sum_rate: float
+    weighted_sum_rate: float
+    upper_bound: float
+    streams: Array
+    status: Status
+    iterations: int
+    history: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(sum_rate={self.sum_rate:.6g}, upper_bound="
+            f"{self.upper_bound:.6g}, streams={self.streams.tolist()}, status='{self.status}')"
+        )
+
+
+def report(problem: Problems, design: Designs, nats: Array, bound: float) -> dict[str, Any]:
+    """The fields of a `Report`, for a batch of one whose users achieve `nats`."""
+    rates, unit = nats / math.log(2), problem.weight_unit[0]
+    weighted = float(problem.weights[0] @ rates * unit)
+    history = design.histories[0, : design.iterations[0]] * (unit / math.log(2))
+    if history.size:
+        # The ascent records the dual uplink's rate, which the returned beamformers meet or
+        # pass. It is higher only by rounding, or when a very low SNR was raised for the design.
+        history *= weighted / history[-1] if history[-1] > weighted else 1.0
+        history[-1] = weighted
+    return {
+        "rates": rates,
+        "sum_rate": float(rates.sum()),
+        "weighted_sum_rate": weighted,
+        "upper_bound": float(bound),
+        "streams": np.subtract(design.edges[0, 1:], design.edges[0, :-1]),
+        "status": Status(design.statuses[0]),
+        "iterations": history.size,
+        "history": history,
+    }

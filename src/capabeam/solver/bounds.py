@@ -1,0 +1,94 @@
+"""Upper bounds on the weighted sum rate of any precoder."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from .problem import Problems
+
+# A design that meets its bound, as one user's does, must not pass it by rounding.
+_ROUNDING = 1 + 1e-10
+_DUALITY_GAP = 1e-5
+_STEPS, _ROUNDS = 60, 12
+
+
+def upper_bounds(problems: Problems, kind: str) -> Array:
+    """The bound of each problem, in bit/s/Hz with the caller's weights."""
+    bounds = problems.bounds
+    if kind == "dpc":
+        bounds = np.minimum(bounds, [_dirty_paper(problems, b) for b in range(len(problems))])
+    return bounds * problems.weight_unit * (_ROUNDING / math.log(2))
+
+
+def _dirty_paper(problems: Problems, b: int) -> float:
+    """Bound the weighted capacity of the dual uplink from above.
+
+    The capacity is concave in the users' covariances, so the tangent plane at any point,
+    maximised over the budget, is a bound. Ascent only makes that bound tight.
+    """
+    from scipy.optimize import minimize
+
+    uplink = _DualUplink(problems, b)
+    if not 0 < uplink.peak < 1e12:  # past this, rounding would swamp the tangent
+        return math.inf
+    point = np.concatenate([np.eye(size, dtype=complex).ravel() for size in uplink.sizes])
+    best, unit = math.inf, problems.bounds[b]
+
+    def objective(flat: Array) -> tuple[float, Array]:
+        norm = np.linalg.norm(flat)
+        factors = uplink.split(flat.view(complex) / norm)
+        rate, slopes = uplink.tangent(factors)
+        ascent = np.concatenate([(s @ f).ravel() for s, f in zip(slopes, factors, strict=True)])
+        ascent = ascent.view(float) - flat * (ascent.view(float) @ flat) / norm**2
+        return -rate / unit, -2 * ascent / (norm * unit)
+
+    for _ in range(_ROUNDS):
+        settings = {"maxiter": _STEPS, "ftol": 0, "gtol": 0}
+        point = minimize(
+            objective, point.view(float), jac=True, method="L-BFGS-B", options=settings
+        ).x
+        point = point.view(complex) / np.linalg.norm(point)
+        factors = uplink.split(point)
+        rate, slopes = uplink.tangent(factors)
+        used = sum(np.vdot(f, s @ f).real for s, f in zip(slopes, factors, strict=True))
+        steepest = max(np.linalg.eigvalsh(slope)[-1] for slope in slopes)
+        rounding = 1e-15 * len(uplink.gram) * (1 + uplink.peak)
+        best = min(best, rate + steepest - used + rounding)
+        if steepest - used < _DUALITY_GAP * rate:
+            break
+    return best
+
+
+class _DualUplink:
+    """The uplink with successive decoding, which decodes the heaviest weight last."""
+
+    def __init__(self, problems: Problems, b: int) -> None:
+        order = np.argsort(-problems.weights[b], kind="stable")
+        rows = np.r_[tuple(problems.rows(k) for k in order)]
+        self.gram = problems.grams[b][np.ix_(rows, rows)]
+        self.sizes = problems.sizes[order]
+        self.weights = problems.weights[b, order].repeat(self.sizes)
+        self.peak = problems.gains[b].max() if self.weights.any() else 0.0
+        ends = self.sizes.cumsum()
+        self.blocks = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+
+    def split(self, flat: Array) -> list[Array]:
+        """The square factors of the users' covariances."""
+        parts = np.split(flat, (self.sizes**2).cumsum()[:-1])
+        return [part.reshape(size, size) for part, size in zip(parts, self.sizes, strict=True)]
+
+    def tangent(self, factors: list[Array]) -> tuple[float, list[Array]]:
+        """The weighted sum rate, and its gradient in each user's covariance."""
+        pairs = list(zip(factors, self.blocks, strict=True))
+        heard = np.vstack([factor.conj().T @ self.gram[rows] for factor, rows in pairs])
+        covariance = np.hstack([heard[:, rows] @ factor for factor, rows in pairs])
+        lower = np.linalg.cholesky(covariance + np.eye(len(heard)))
+        explained = scipy.linalg.solve_triangular(lower, heard, lower=True, check_finite=False)
+        slopes = []
+        for rows in self.blocks:
+            weight, part = self.weights[rows.start], explained[:, rows]
+            shared = np.minimum(weight, self.weights)[:, None] * part
+            slopes.append(weight * self.gram[rows, rows] - part.conj().T @ shared)
+        return 2 * self.weights @ np.log(lower.diagonal().real), slopes

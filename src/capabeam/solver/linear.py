@@ -1,0 +1,80 @@
+"""The closed-form precoders, each for a batch of one."""
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from ..kernels.starts import water_fill
+from .problem import Designs, Problems, Status
+
+# Zero forcing protects a mode unless, given the whole budget, it would be this far below the
+# noise and below the user's strongest mode.
+_BELOW_NOISE, _BELOW_STRONGEST = 1e-3, 1e-6
+_LOADING = 1e-13
+_LOST = 1e-9
+
+
+def matched(problem: Problems) -> Designs:
+    """Maximum-ratio transmission on the modes that water-filling serves, at its powers."""
+    served = np.flatnonzero(problem.powers[0])
+    return _at_water_filled_powers(problem, served, np.eye(len(served)))
+
+
+def regularised(problem: Problems) -> Designs:
+    """Like `matched`, along the columns of ``H^H (H H^H + d I)^-1`` for the d served modes."""
+    served = np.flatnonzero(problem.powers[0])
+    gram = problem.grams[0][np.ix_(served, served)]
+    loading = len(served) + _LOADING * problem.gains[0, served]
+    return _at_water_filled_powers(problem, served, np.linalg.inv(gram + np.diag(loading)))
+
+
+def _at_water_filled_powers(problem: Problems, served: Array, directions: Array) -> Designs:
+    gram = problem.grams[0]
+    coefficients = np.zeros((len(served), len(gram)), complex)
+    coefficients[:, served] = directions
+    norms = np.vecdot(coefficients, coefficients @ gram).real
+    coefficients *= np.sqrt(problem.powers[0, served] / norms)[:, None]
+    return Designs.of_one(
+        coefficients, np.searchsorted(served, problem.offsets), Status.CLOSED_FORM, []
+    )
+
+
+def zero_forcing(problem: Problems) -> Designs:
+    """Block diagonalisation, with weighted water-filling over what remains of each channel."""
+    gram, gains = problem.grams[0], problem.gains[0]
+    users = np.arange(len(problem.caps)).repeat(problem.sizes)
+    peaks = gains[problem.offsets[:-1]]
+    floors = np.minimum(_BELOW_NOISE, _BELOW_STRONGEST * peaks)
+    protected = np.flatnonzero((gains > floors[users]) & (problem.weights[0, users] > 0))
+    norms = np.sqrt(gains[protected])
+    correlation = gram[np.ix_(protected, protected)] / np.outer(norms, norms)
+    values, vectors = np.linalg.eigh(correlation)
+    inverse = (vectors / (values.clip(0) + _LOADING)) @ vectors.conj().T
+
+    remaining, directions = np.zeros_like(gains), np.zeros_like(gram)
+    for k in np.unique(users[protected]):
+        own = np.flatnonzero(users[protected] == k)
+        # The inverse of a user's block of the inverse is its channel once the others are nulled.
+        losses, basis = np.linalg.eigh(inverse[np.ix_(own, own)])
+        usable = losses < 1 / _LOST
+        if not usable.any():
+            raise ValueError(
+                f"zero forcing is impossible: the channel of users[{k}] lies within those of the "
+                "other users (they coincide, or outnumber what the BS can resolve), so nulling "
+                "them nulls it too; use precoder='mmse' or 'wmmse', or remove a user"
+            )
+        beams = basis[:, usable] / np.sqrt(losses[usable])
+        _, singular, mix = scipy.linalg.svd(norms[own, None] * beams, full_matrices=False)
+        rows = problem.offsets[k] + np.arange(len(singular))
+        remaining[rows] = singular**2
+        directions[np.ix_(rows, protected)] = mix @ beams.conj().T @ inverse[own] / norms
+
+    powers = water_fill(remaining[None], problem.offsets, problem.weights, problem.caps)[0][0]
+    served = np.flatnonzero(powers)
+    coefficients = directions[served] * np.sqrt(powers[served, None])
+    return Designs.of_one(
+        coefficients, np.searchsorted(served, problem.offsets), Status.CLOSED_FORM, []
+    )
+
+
+PRECODERS = {"zf": zero_forcing, "mmse": regularised, "mrt": matched}

@@ -1,0 +1,128 @@
+"""What the solver is given, and what it hands back."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..kernels.starts import water_fill
+
+# Outside this range of SNR the objective drowns in rounding. A problem beyond it is designed
+# at the nearest SNR inside, and its rates are then computed at the true one.
+_DESIGN_SNR = (1e-7, 1e14)
+_MAX_ITERATIONS = 100_000
+_MAX_EFFORT = 6
+
+
+class Status(enum.StrEnum):
+    """Why the solver stopped."""
+
+    OPTIMAL = "optimal"
+    """The rate is within the tolerance of the upper bound."""
+    CONVERGED = "converged"
+    """A local optimum. If the gap to the bound matters, raise `effort`."""
+    MAX_ITERATIONS = "max_iterations"
+    """The rate was still rising. Raise `max_iterations` or `effort`."""
+    CLOSED_FORM = "closed_form"
+    """The precoder needs no iteration."""
+    INVALID = "invalid"
+    """This problem of a batch holds NaN or infinity, or is past the SNR limit."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings that `solve`, `wmmse` and `wmmse_batch` share."""
+
+    effort: int = 1
+    tolerance: float = 1e-5
+    max_iterations: int | None = None
+    seed: int = 0
+    bound: str = "interference_free"
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "effort": _checks.integer("effort", self.effort, 0, _MAX_EFFORT),
+            "tolerance": _checks.number("tolerance", self.tolerance, "non-negative"),
+            "seed": _checks.integer("seed", self.seed, 0),
+            "bound": _checks.choice("bound", self.bound, ("interference_free", "dpc")),
+        }
+        if self.max_iterations is not None:
+            checked["max_iterations"] = _checks.integer(
+                "max_iterations", self.max_iterations, 1, _MAX_ITERATIONS
+            )
+        if self.tolerance >= 1:
+            raise ValueError(f"tolerance must be below 1, such as 1e-5; got {self.tolerance}")
+        vars(self).update(checked)
+
+
+class Problems:
+    """A batch of problems of one shape. Notation: see `kernels.links`; rates are in nats.
+
+    Parameters
+    ----------
+    grams : (B, n, n)
+        Each user's own block is diagonal, with its strongest mode first.
+    offsets : (K + 1,)
+    weights : (B, K)
+    caps : (K,)
+    rank : int
+        The number of transmit dimensions, or any bound on it.
+    """
+
+    def __init__(
+        self, grams: Array, offsets: Array, weights: Array, caps: Array, rank: int
+    ) -> None:
+        self.grams, self.offsets = grams, offsets
+        self.sizes = offsets[1:] - offsets[:-1]
+        self.caps = np.minimum(caps, self.sizes)
+        self.weight_unit = np.maximum(weights.max(axis=1), 1e-300)
+        self.weights = weights / self.weight_unit[:, None]
+        self.gains = grams.diagonal(axis1=1, axis2=2).real.copy()
+        self.powers, self.bounds, self.alone = water_fill(
+            self.gains, offsets, self.weights, self.caps
+        )
+        # An optimum seldom has more streams than dimensions; a start gains from some spare.
+        self.max_streams = min(int(self.caps.sum()), 2 * rank)
+        self.width = int(self.sizes.max())
+        # Roughly the floating-point operations of one iteration on one problem.
+        self.streams = min(np.count_nonzero(self.powers) / len(grams), self.max_streams)
+        self.iteration_work = 8 * self.streams**2 * (self.streams + offsets[-1]) + 4e4 * len(caps)
+
+    def __len__(self) -> int:
+        return len(self.grams)
+
+    def rows(self, k: int) -> slice:
+        """User k's modes."""
+        return slice(self.offsets[k], self.offsets[k + 1])
+
+    def within_design_range(self) -> tuple["Problems", Array | None]:
+        """The problems to design for, and the factors (B, n) on their rows, if any."""
+        low, high = _DESIGN_SNR
+        peaks = self.gains[:, self.offsets[:-1]]
+        strongest = (peaks * self.weights).max(axis=1, keepdims=True)
+        if peaks.max() <= high and strongest.min() >= low:
+            return self, None
+        boost = np.maximum(low / np.maximum(strongest, 1e-290), 1.0)
+        factors = np.minimum(boost, high / np.maximum(peaks, 1e-290))
+        factors = np.sqrt(factors).repeat(self.sizes, axis=1)
+        grams = self.grams * factors[:, :, None] * factors[:, None, :]
+        return Problems(grams, self.offsets, self.weights, self.caps, self.max_streams), factors
+
+
+class Designs(NamedTuple):
+    """Beamformers for each problem of a batch, up to one scale, and how they were found."""
+
+    coefficients: Array
+    edges: Array
+    statuses: Array
+    iterations: Array
+    histories: Array
+
+    @classmethod
+    def of_one(cls, coefficients: Array, edges: Array, status: Status, history: Any) -> "Designs":
+        """A batch of one."""
+        parts = coefficients, edges, status, len(history), np.array(history, float)
+        return cls(*(np.asarray(part)[None] for part in parts))

@@ -1,0 +1,51 @@
+"""The algorithm as published: the paper's Table I."""
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels import threads
+from ..kernels.bisection import bisect_beamformers
+from ..kernels.links import update_combiners
+from .problem import Designs, Options, Problems, Status
+
+_ITERATIONS = 1000
+
+
+def iterate(problem: Problems, options: Options, warm: tuple[Array, Array] | None) -> Designs:
+    """Run plain WMMSE on a batch of one, until the sum of log det W changes by under tolerance.
+
+    The tolerance is absolute, in bit/s/Hz, as in the paper.
+    """
+    gram, offsets, weights = problem.grams[0], problem.offsets, problem.weights[0]
+    received, edges = (warm[0][0], warm[1][0]) if warm else _random_start(problem, options.seed)
+    uplink = np.zeros((edges[-1], problem.width), complex)
+    enough = options.tolerance * math.log(2) / problem.weight_unit[0]
+    status, history = Status.MAX_ITERATIONS, []
+
+    with threads.wide_blas(edges[-1]):
+        rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
+        for _ in range(options.max_iterations or _ITERATIONS):
+            previous = weights @ rates
+            coefficients = bisect_beamformers(gram, offsets, uplink, edges, weight_factors)
+            received = coefficients @ gram
+            rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
+            history.append(weights @ rates)
+            if abs(history[-1] - previous) < enough:
+                status = Status.CONVERGED
+                break
+    return Designs.of_one(coefficients, edges, status, history)
+
+
+def _random_start(problem: Problems, seed: int) -> tuple[Array, Array]:
+    """Gaussian weights on each user's own unit-norm modes, scaled to the budget."""
+    generator, gram = np.random.default_rng(seed), problem.grams[0]
+    edges = np.concatenate([[0], problem.caps.cumsum()])
+    coefficients = np.zeros((edges[-1], len(gram)), complex)
+    for k, (streams, modes) in enumerate(zip(problem.caps, problem.sizes, strict=True)):
+        draws = generator.standard_normal((streams, 2 * modes)).view(complex)
+        coefficients[edges[k] : edges[k + 1], problem.rows(k)] = draws
+    coefficients /= np.sqrt(np.maximum(problem.gains[0], 1e-290))
+    received = coefficients @ gram
+    return received / math.sqrt(np.vdot(coefficients, received).real or 1.0), edges

@@ -1,0 +1,110 @@
+"""One ascent for each of some problems of a batch, and the points where it can start."""
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels import ascent, links, revival, starts, threads
+from .problem import Problems
+
+_STATE = ("uplinks", "edges", "coefficients", "histories", "counts", "states")
+
+
+class Runs:
+    """The state of the ascents; run r works on problem ``owners[r]``."""
+
+    def __init__(self, problems: Problems, owners: Array, limit: int, room: int = 0) -> None:
+        count, streams = len(owners), max(problems.max_streams, room)
+        self.problems, self.owners = problems, owners
+        self.uplinks = np.zeros((count, streams, problems.width), complex)
+        self.edges = np.zeros((count, len(problems.offsets)), np.int64)
+        self.coefficients = np.empty((count, streams, problems.offsets[-1]), complex)
+        self.histories = np.empty((count, limit))
+        self.counts = np.zeros(count, np.int64)
+        self.states = np.full(count, ascent.RUNNING, np.int64)
+
+    @property
+    def rates(self) -> Array:
+        """The latest weighted sum rate of each run."""
+        return self.histories[np.arange(len(self.owners)), self.counts - 1]
+
+    def is_short_by(self, gap: float) -> Array:
+        """Which runs are further than this fraction from the bound."""
+        return self.rates < (1 - gap) * self.problems.bounds[self.owners]
+
+    def climb(self, limit: int, tolerance: float) -> "Runs":
+        """Iterate until each run has stopped or has `limit` iterations."""
+        p = self.problems
+        state = [getattr(self, name) for name in _STATE]
+        arguments = p.grams, p.offsets, p.weights, p.bounds, self.owners, *state, limit, tolerance
+        threads.interruptibly(
+            lambda: ascent.climb(*arguments, threads.cancel_flag()),
+            p.iteration_work * limit * len(self.owners),
+        )
+        return self
+
+    def revive(self, chosen: Array) -> bool:
+        """Give the chosen runs the streams that they lack; return whether any got one."""
+        p, before = self.problems, self.states.copy()
+        revival.revive(
+            p.grams, p.offsets, p.weights, p.caps, self.owners,
+            self.uplinks, self.edges, self.states, chosen,
+        )  # fmt: skip
+        return bool((self.states != before).any())
+
+    def adopt(self, rivals: "Runs") -> None:
+        """Take over the rivals that are ahead. `self` has one run for every problem."""
+        # The margin keeps rounding from choosing between two runs at the same optimum.
+        ahead = np.flatnonzero(rivals.rates > self.rates[rivals.owners] * (1 + 1e-12))
+        if ahead.size:
+            for name in _STATE:
+                theirs = getattr(rivals, name)[ahead]
+                getattr(self, name)[(rivals.owners[ahead], *map(slice, theirs.shape[1:]))] = theirs
+
+    def from_eigenmodes(self) -> "Runs":
+        """Start from water-filling that ignores interference."""
+        p = self.problems
+        return self._from_powers(p.powers[self.owners], p.gains[self.owners])
+
+    def from_best_user(self) -> "Runs":
+        """Start by serving only the user who would do best alone."""
+        p = self.problems
+        gains, best = p.gains[self.owners], p.alone[self.owners].argmax(axis=1)
+        weights = np.where(np.arange(len(p.caps)) == best[:, None], 1.0, 0.0)
+        return self._from_powers(starts.water_fill(gains, p.offsets, weights, p.caps)[0], gains)
+
+    def from_selection(self) -> "Runs":
+        """Start from greedy stream selection with zero forcing."""
+        p = self.problems
+        starts.select_streams(
+            p.grams, p.offsets, p.weights, p.caps, self.owners, self.uplinks, self.edges
+        )
+        return self
+
+    def from_random(self, seed: tuple[int, int]) -> "Runs":
+        """Start from random streams. All runs get the same, so none depends on its batch."""
+        p, generator = self.problems, np.random.default_rng(seed)
+        users = np.arange(len(p.caps)).repeat(p.caps)
+        users = np.sort(generator.permutation(users)[: p.max_streams])
+        draws = generator.standard_normal((len(users), 2 * p.width)).view(complex)
+        draws *= np.arange(p.width) < p.sizes[users, None]
+        self.uplinks[:] = draws * np.sqrt(p.weights[self.owners][:, users, None])
+        self.edges[:] = np.searchsorted(users, np.arange(len(p.offsets)))
+        return self
+
+    def from_received(self, received: Array, edges: Array) -> "Runs":
+        """Start from the combiners that answer given beamformers."""
+        p = self.problems
+        self.edges[:] = edges
+        for run, own in enumerate(edges):
+            streams = own[-1]
+            uplink = self.uplinks[run, :streams]
+            links.update_combiners(received[run, :streams], p.offsets, own, p.weights[run], uplink)
+        return self
+
+    def _from_powers(self, powers: Array, gains: Array) -> "Runs":
+        most = self.problems.max_streams
+        if most < powers.shape[1]:
+            weakest = np.argsort(-powers * gains, axis=1, kind="stable")[:, most:]
+            np.put_along_axis(powers, weakest, 0.0, axis=1)
+        starts.load_modes(powers, self.problems.offsets, self.uplinks, self.edges)
+        return self
