@@ -1,0 +1,143 @@
+"""The paper's fixed Gauss-Legendre grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array, Frozen
+from ..kernels import threads
+from ..scenario import Aperture, Scenario, size_of
+from . import limits
+from .envelope import node_table, sample
+from .functional import gauss_rule, whole_count
+from .functions import Beamformer, Series, call, product_grid, synthesise
+from .geometry import links_of
+from .modes import GRAM_PRECISION, compress
+from .prepared import Channel, checked_scenario, snr_of
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A fixed grid. Each count is of points on an aperture, and is rounded up to a square.
+
+    Parameters
+    ----------
+    user_points : int
+        M_U.
+    bs_points : int, optional
+        M_B. The default is the paper's rule: ceil(BS area / smallest user's area) M_U.
+    """
+
+    user_points: int = 100
+    bs_points: int | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["user_points"] = _checks.integer("user_points", self.user_points, 1, 10**8)
+        if self.bs_points is not None:
+            vars(self)["bs_points"] = _checks.integer("bs_points", self.bs_points, 1, 10**8)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampledChannel(Frozen):
+    """The channel on a fixed grid. Nodes are in metres, in each aperture's own plane.
+
+    Attributes
+    ----------
+    bs_nodes, bs_weights : (M_B, 2), (M_B,)
+    user_nodes, user_weights : list of (M_U, 2), list of (M_U,)
+    samples : list of (M_U, M_B)
+        h_k(r, s), without the weights.
+    """
+
+    bs_nodes: Array
+    bs_weights: Array
+    user_nodes: list[Array]
+    user_weights: list[Array]
+    samples: list[Array]
+
+
+def orders_of(scenario: Scenario, grid: Grid) -> tuple[int, int]:
+    """Nodes an axis on the BS and on a user."""
+    if not isinstance(grid, Grid):
+        raise ValueError(f"grid must be a Grid, such as Grid(user_points=100); got {grid!r}")
+    areas = [math.prod(user.size) for user in scenario.users if isinstance(user, Aperture)]
+    ratio = whole_count(math.prod(scenario.bs.size) / min(areas)) if areas else 1
+    bs_points = grid.bs_points or ratio * grid.user_points
+    return math.isqrt(bs_points - 1) + 1, math.isqrt(grid.user_points - 1) + 1
+
+
+def sample_channel(
+    scenario: Scenario, grid: Grid | None = None, *, memory_limit: float = limits.DEFAULT_MEMORY
+) -> SampledChannel:
+    """Sample every user's channel on a fixed grid; the default is the paper's."""
+    bs_order, user_order = orders_of(checked_scenario(scenario), Grid() if grid is None else grid)
+    rows = [user_order**2 if any(size_of(user)) else 1 for user in scenario.users]
+    needed = 16.0 * (bs_order**2 * (sum(rows) + 3 * max(rows) + 8) + 2 * max(rows) ** 2)
+    limits.check_memory(needed, memory_limit, "use fewer user_points or bs_points")
+
+    nodes, weights, samples = [], [], []
+    for link in links_of(scenario):
+        orders = user_order, user_order, bs_order, bs_order
+        rules = [gauss_rule(axis.length, n) for axis, n in zip(link.axes, orders, strict=True)]
+        tables = node_table(link.axes[:2], rules[:2]), node_table(link.axes[2:], rules[2:])
+        nodes.append(product_grid(rules[0][0], rules[1][0]))
+        weights.append(tables[0][3] ** 2)
+        for table in tables:
+            table[2], table[3] = 0.0, 1.0
+        samples.append(sample(link, *tables))
+    (x, x_weights), (y, y_weights) = rules[2:]
+    bs_weights = np.outer(x_weights, y_weights).ravel()
+    return SampledChannel(product_grid(x, y), bs_weights, nodes, weights, samples)
+
+
+class GridModes(NamedTuple):
+    """A sampled channel in the solver's form. No matrix here is M_B by M_B."""
+
+    sampled: SampledChannel
+    receive: list[Array]  # (modes, M_U) for each user, with the root of its weights
+    transmit: Array  # (all modes, M_B), with the root of the BS weights
+    offsets: Array
+    gram: Array
+
+    def received(self, beamformers: Sequence[Beamformer]) -> tuple[Array, Array, float]:
+        """`functions.transmit`, on this grid."""
+        parts = [call(v, k, self.sampled.bs_nodes) for k, v in enumerate(beamformers)]
+        values = np.hstack(parts) * np.sqrt(self.sampled.bs_weights)[:, None]
+        edges = np.cumsum([0, *(part.shape[1] for part in parts)])
+        return (self.transmit @ values).conj().T.copy(), edges, np.vdot(values, values).real
+
+    def lift(self, coefficients: Array, channel: Channel) -> Array:
+        """Restate beamformers in a converged channel's modes.
+
+        Between its nodes, a grid's beamformer is a sum of conj h(r_i, s) over the users' nodes.
+        """
+        parts = np.split(coefficients, self.offsets[1:-1], axis=1)
+        for k, modes in enumerate(channel._modes):
+            series = [Series(modes.axes[:2], modes.receive)]
+            at_nodes = synthesise(series, channel._method, self.sampled.user_nodes[k])
+            parts[k] = parts[k] @ (self.receive[k] @ at_nodes)
+        return np.hstack(parts)
+
+
+def grid_modes(scenario: Scenario, sampled: SampledChannel) -> GridModes:
+    """Keep every mode of the samples that rounding leaves distinct, or that the noise does."""
+    bs_roots, snr = np.sqrt(sampled.bs_weights), snr_of(scenario)
+
+    def reduce(k: int) -> tuple[Array, Array]:
+        roots = np.sqrt(sampled.user_weights[k])
+        weighted = sampled.samples[k] * bs_roots
+        weighted *= roots[:, None]
+        energy = np.vdot(weighted, weighted).real
+        _, receive, transmit = compress(
+            weighted, energy, min(2 * GRAM_PRECISION * energy, 1e-3 / snr[k])
+        )
+        return receive * roots, transmit
+
+    work = sum(8 * len(samples) * samples.size for samples in sampled.samples)
+    receive, parts = zip(*threads.spread(reduce, range(len(snr)), work), strict=True)
+    transmit, offsets = np.vstack(parts), np.cumsum([0, *map(len, parts)])
+    return GridModes(sampled, list(receive), transmit, offsets, transmit @ transmit.conj().T)

@@ -1,0 +1,83 @@
+"""Gauss-Legendre rules and Legendre polynomials on [-1, 1], and how many of them suffice."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from .._checks import Array, read_only
+
+_MAX_NODES = 20_000
+
+
+@lru_cache(maxsize=256)
+def gauss(nodes: int) -> tuple[Array, Array]:
+    """Nodes, and weights that sum to 1."""
+    points, weights = roots_legendre(nodes)
+    return read_only(points), read_only(weights / 2)
+
+
+def legendre(points: Array, order: int) -> Array:
+    """The first `order` polynomials, each of mean square 1: (points, order)."""
+    return np.polynomial.legendre.legvander(points, order - 1) * np.sqrt(2 * np.arange(order) + 1)
+
+
+def weighted_legendre(nodes: int, order: int) -> Array:
+    """`legendre` on a Gauss rule, times the root of its weights: (order, nodes)."""
+    return (_small_table if nodes * order < 20_000 else _table)(nodes, order)
+
+
+def _table(nodes: int, order: int) -> Array:
+    points, weights = gauss(nodes)
+    return np.ascontiguousarray(legendre(points, order).T * np.sqrt(weights))
+
+
+_small_table = lru_cache(maxsize=512)(_table)
+
+
+def degree_for_wave(radians: float, decay: float) -> float:
+    """The degree n at which the coefficients of exp(j radians t) are down by exp(-decay).
+
+    They fall like the Bessel function J_n(radians); this solves Debye's estimate of it.
+    """
+    radians = max(radians, 1e-12)
+    degree = radians + decay + 2 * (radians * decay**2) ** (1 / 3)
+    for _ in range(5):
+        ratio = max(degree / radians, 1 + 1e-9)
+        degree = (decay + degree * math.sqrt(1 - ratio**-2)) / math.acosh(ratio)
+    return degree
+
+
+def degree_for_pole(distance: float, decay: float) -> float:
+    """Likewise, for a function with a singularity at this distance from [-1, 1]."""
+    return decay / math.asinh(distance)
+
+
+def round_up(nodes: float) -> int:
+    """The next size on a ladder of ratio 1.19, so that drops share their cached rules."""
+    if nodes > _MAX_NODES:
+        raise ValueError(
+            f"an integral across an aperture needs over {_MAX_NODES} nodes an axis; the aperture "
+            "is too many wavelengths wide, or a user is too close to it"
+        )
+    step = max(math.floor(4 * math.log2(nodes)), 12)
+    while (size := round(2 ** (step / 4))) < nodes:
+        step += 1
+    return size
+
+
+def settled_nodes(integrals: Callable[[int], Array], radians: float, degree: int) -> int:
+    """A rule that is exact to rounding for waves of `radians` times polynomials of `degree`.
+
+    The estimate is checked: `integrals`, the hardest of their kind, must agree on a larger rule.
+    """
+    nodes = round_up((degree_for_wave(radians, 28) + degree) / 2 + 1)
+    values = integrals(nodes)
+    while True:
+        more = round_up(nodes + 1)
+        finer = integrals(more)
+        if abs(finer - values).max() <= 3e-12 * (1 + more / 300):
+            return nodes
+        nodes, values = more, finer

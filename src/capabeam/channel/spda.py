@@ -1,0 +1,55 @@
+"""The discrete-array baseline: a centred grid of elements on each aperture."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..scenario import Scenario, size_of
+from .functional import Functional, gauss_rule, whole_count
+from .geometry import Axis
+
+
+@dataclass(frozen=True)
+class Spda(Functional):
+    """``ceil(L / spacing)`` elements an axis, each of effective area ``wavelength^2 / 4 pi``.
+
+    `spacing` is in metres; None is half a wavelength.
+    """
+
+    name: ClassVar[str] = "spda"
+    complete: ClassVar[bool] = False
+    spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.spacing is not None:
+            vars(self)["spacing"] = _checks.number("spacing", self.spacing)
+
+    def rule(self, axis: Axis, nodes: int = 0) -> tuple[Array, Array]:
+        if not axis.length:
+            return gauss_rule(0.0, 1)
+        spacing, side = (
+            self.spacing or axis.wavelength / 2,
+            axis.wavelength / math.sqrt(4 * math.pi),
+        )
+        if spacing < side:
+            raise ValueError(
+                f"spacing of {spacing} m makes the elements' effective areas overlap; "
+                f"use at least {side * 1.001:.4g} m (0.283 wavelengths)"
+            )
+        count = whole_count(axis.length / spacing)
+        return (np.arange(count) - (count - 1) / 2) * spacing, np.full(count, side)
+
+    def coordinates(self, axes: Sequence[Axis], orders: Sequence[int]) -> list[Array]:
+        x, weights = self.rule(axes[0])
+        pairs = zip(axes, orders, strict=True)
+        return [axis.functions(x, order).T * np.sqrt(weights) for axis, order in pairs]
+
+    def workspace(self, scenario: Scenario) -> float:
+        longest = max(max(size_of(antenna)) for antenna in (scenario.bs, *scenario.users))
+        elements = longest / max(self.spacing or 0.0, scenario.wavelength / 4)
+        return 2000.0 * elements * len(scenario.users)

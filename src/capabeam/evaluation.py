@@ -1,0 +1,127 @@
+"""The judge: the rates of anyone's beamformers."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._checks import Array, Frozen
+from .channel import envelope, functions, limits
+from .channel.functional import Functional
+from .channel.functions import Beamformer, Series
+from .channel.geometry import links_of
+from .channel.methods import method_named
+from .channel.prepared import checked_scenario
+from .channel.quadrature import round_up
+from .kernels import threads
+from .kernels.links import downlink_rates
+from .scenario import Scenario, noise_of, weights_of
+
+_GROWTH = 1.35
+_NODES = 1024
+
+
+class ResolutionWarning(UserWarning):
+    """A grid is too coarse for the integrals that it was asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Frozen):
+    """What `evaluate` found. Rates are in bit/s/Hz.
+
+    Attributes
+    ----------
+    rates : (K,)
+    sum_rate, weighted_sum_rate : float
+    current : float
+        ``sum_k int |v_k|^2``, in A^2. Compare it with the budget: nothing is rescaled.
+    error : float
+        An estimate of the error in `sum_rate`: the rates' total change on the last refinement.
+    """
+
+    rates: Array
+    sum_rate: float
+    weighted_sum_rate: float
+    current: float
+    error: float
+
+
+def evaluate(
+    scenario: Scenario,
+    beamformers: Sequence[Beamformer],
+    method: str = "functional",
+    *,
+    accuracy: float = limits.DEFAULT_ACCURACY,
+    fourier_terms: int | Sequence[int] | None = None,
+    spacing: float | None = None,
+    memory_limit: float = limits.DEFAULT_MEMORY,
+) -> Evaluation:
+    """The rates ``log2 det(I + int int a_kk^H J^-1 a_kk)`` of the paper's Proposition 1.
+
+    The grid on the BS is refined until the rates and the current settle to `accuracy`. If they
+    do not, as for a discontinuous function, a `ResolutionWarning` says so.
+
+    Parameters
+    ----------
+    beamformers : K callables
+        Each maps points (n, 2) on the BS, in metres, to v_k (n, d_k).
+    method : {"functional", "fourier", "spda"}
+        The hardware. With "fourier" the users combine in the truncated basis. With "spda" both
+        ends are arrays, and the functions are read at the elements.
+    accuracy, fourier_terms, spacing, memory_limit
+        As in `solve`.
+    """
+    hardware = method_named(method, fourier_terms=fourier_terms, spacing=spacing)
+    users = len(checked_scenario(scenario).users)
+    beamformers = functions.checked_beamformers("beamformers", beamformers, users)
+    accuracy = limits.checked_accuracy(accuracy)
+    with threads.serial_blas():
+        kernels = _kernels(scenario, hardware, memory_limit)
+        offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
+
+        def measure(nodes: Sequence[int]) -> tuple[Array, float]:
+            rules = [hardware.rule(axis, n) for axis, n in zip(kernels[0].axes, nodes, strict=True)]
+            received, edges, current = functions.transmit(beamformers, kernels, rules)
+            nats = downlink_rates(received[None], offsets, edges[None])[0]
+            if not np.isfinite([*nats, current]).all():
+                raise ValueError("the beamformers overflow; scale them to the current budget")
+            return nats / math.log(2), current
+
+        nodes = [round_up(functions.nodes_for(kernels, i)) for i in (0, 1)]
+        # A Fourier series can reach one cycle a wavelength, well beyond the channel's rate.
+        most = max(_NODES, 2 * max(nodes), 4 * max(scenario.bs.size) / scenario.wavelength)
+        rates, current = measure(nodes)
+        while True:
+            nodes, coarse = [round_up(_GROWTH * n) for n in nodes], (rates, current)
+            rates, current = measure(nodes)
+            error = float(abs(rates - coarse[0]).sum())
+            settled = error <= accuracy * rates.sum() + 1e-18
+            if settled and abs(current - coarse[1]) <= accuracy * current:
+                break
+            if max(nodes) >= min(most, 4 * _NODES):
+                warnings.warn(
+                    f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} grid: "
+                    f"they last moved by {error:.3g} bit/s/Hz, and the current by "
+                    f"{abs(current - coarse[1]):.3g} A^2. Smooth the beamformers, or loosen accuracy",
+                    ResolutionWarning,
+                    stacklevel=2,
+                )
+                break
+    return Evaluation(
+        rates, float(rates.sum()), float(weights_of(scenario) @ rates), current, error
+    )
+
+
+def _kernels(scenario: Scenario, method: Functional, memory_limit: float) -> list[Series]:
+    """Each user's whole channel, resolved to rounding and in units of its noise."""
+    links = links_of(scenario)
+    orders = [envelope.first_orders(link, 0.0) for link in links]
+    needed = max(map(envelope.workspace, orders)) + sum(16.0 * math.prod(o) for o in orders)
+    limits.check_memory(needed + method.workspace(scenario), memory_limit)
+    kernels = []
+    for link, first, noise in zip(links, orders, noise_of(scenario), strict=True):
+        fields = envelope.expand(link, method, first, lambda _: 0.0, memory_limit).fields
+        kernels.append(Series(link.axes[2:], fields.reshape(-1, *fields.shape[2:]) / noise**0.5))
+    return kernels

@@ -1,0 +1,75 @@
+"""Inputs with known answers (see data/README.md), and seeded random ones."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import capabeam as cb
+
+DATA = Path(__file__).parent / "data"
+GROUPS = json.loads((DATA / "cases.json").read_text())
+BY_NAME = {case["name"]: case for group in GROUPS.values() for case in group}
+
+
+def names(*groups):
+    return [case["name"] for group in groups for case in GROUPS[group]]
+
+
+def expected(name):
+    return BY_NAME[name]["expect"]
+
+
+def scenario(name):
+    case = BY_NAME[name]
+    users = [(cb.Aperture if "size" in user else cb.PointAntenna)(**user) for user in case["users"]]
+    keys = ("current_budget", "noise_variance", "weights", "streams")
+    settings = {key: case[key] for key in keys if key in case}
+    return cb.Scenario(case["wavelength"], cb.Aperture(case["bs_size"]), users, **settings)
+
+
+def gaussian(shape, seed):
+    generator = np.random.default_rng(seed)
+    return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
+
+
+def matrices(name):
+    case = BY_NAME[name]
+    return gaussian(case["shape"], case["seed"]), case["power"], case["noise"]
+
+
+KINDS = ("plain", "off_axis", "edge_on", "cross_polarised", "coincident", "faint", "mixed")
+
+
+def random_geometry(kind, seed):
+    """Users from 3 m to 500 m at 1 to 60 GHz, on apertures that 64 and 20 nodes an axis resolve."""
+    generator = np.random.default_rng([KINDS.index(kind), seed])
+    wavelength = 0.3 / np.exp(generator.uniform(0, np.log(60)))
+    bs = np.minimum(wavelength * generator.uniform(3, 22, 2), 2.0)
+    nearest = np.exp(generator.uniform(np.log(3), np.log(250)))
+    users = []
+    for k in range(generator.integers(2, 5)):
+        distance = nearest * generator.uniform(1, 2)
+        polar = generator.uniform(*((1.1, 1.5) if kind == "off_axis" else (0, 0.5)))
+        azimuth = generator.uniform(0, 2 * np.pi)
+        center = distance * np.array([np.cos(azimuth), np.sin(azimuth), 0]) * np.sin(polar)
+        center[2] = distance * np.cos(polar)
+        rotation = generator.uniform(-np.pi / 2, np.pi / 2, 3)
+        if kind in ("edge_on", "cross_polarised"):
+            center[:2] *= 0.01
+            rotation = [0, np.pi / 2, 0] if kind == "edge_on" else [0, 0, np.pi / 2 - 1e-3 * k]
+        size = np.minimum(generator.uniform(0.2, 2.5, 2) * wavelength * distance / max(bs), 1.0)
+        if kind == "mixed" and k % 2:
+            users.append(cb.PointAntenna(center, rotation))
+        else:
+            users.append(cb.Aperture(size, center, rotation))
+    if kind == "coincident":
+        users[1] = users[0]
+    settings = {"current_budget": 1e-12} if kind == "faint" else {}
+    if kind == "mixed":
+        settings = {
+            "weights": generator.uniform(0.1, 2, len(users)),
+            "noise_variance": 10 ** generator.uniform(-4, 0, len(users)),
+            "streams": generator.integers(1, 5, len(users)),
+        }
+    return cb.Scenario(wavelength, cb.Aperture(bs), users, **settings)

@@ -1,0 +1,179 @@
+"""The oracle: the paper's definitions on dense grids. It imports nothing from the package."""
+
+import math
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+
+def grid(size, order):
+    """Gauss-Legendre points (n, 2) and weights; `size` None is a point antenna."""
+    if size is None:
+        return np.zeros((1, 2)), np.ones(1)
+    t, w = np.polynomial.legendre.leggauss(order)
+    x, y = np.meshgrid(t * size[0] / 2, t * size[1] / 2, indexing="ij")
+    return np.c_[x.ravel(), y.ravel()], np.outer(w, w).ravel() * size[0] * size[1] / 4
+
+
+def elements(size, wavelength, spacing=None):
+    """The positions and areas of a discrete array."""
+    if size is None:
+        return grid(None, 1)
+    spacing = spacing or wavelength / 2
+    counts = [math.ceil(round(side / spacing, 9)) for side in size]
+    x, y = np.meshgrid(*[(np.arange(n) - (n - 1) / 2) * spacing for n in counts], indexing="ij")
+    return np.c_[x.ravel(), y.ravel()], np.full(x.size, wavelength**2 / (4 * np.pi))
+
+
+def fourier_basis(size, wavelength, points, terms=None):
+    """The orthonormal basis at `points`, (n, terms)."""
+    if size is None:
+        return np.ones((1, 1))
+    tops = [terms // 2 if terms else math.ceil(round(side / wavelength, 9)) for side in size]
+    nx, ny = np.meshgrid(*[np.arange(-top, top + 1) for top in tops], indexing="ij")
+    turns = points @ np.stack([nx.ravel() / size[0], ny.ravel() / size[1]])
+    return np.exp(2j * np.pi * turns) / math.sqrt(size[0] * size[1])
+
+
+def size_of(user):
+    return getattr(user, "size", None)
+
+
+def channel(wavelength, user, user_points, bs_points):
+    """h(r, s), (user points, BS points)."""
+    frame = Rotation.from_euler("XYZ", user.rotation).as_matrix()
+    r = user.center + user_points @ frame[:, :2].T
+    dx, dy, dz = r[:, :1] - bs_points[:, 0], r[:, 1:2] - bs_points[:, 1], r[:, 2:]
+    squared = dx**2 + dy**2 + dz**2
+    distance, p = np.sqrt(squared), frame[:, 1]
+    polarisation = p[1] - (p[0] * dx + p[1] * dy + p[2] * dz) * dy / squared
+    amplitude = 120 * np.pi / (2 * wavelength) * polarisation / distance
+    return -1j * amplitude * np.exp(-2j * np.pi / wavelength * distance)
+
+
+def noise_of(scenario):
+    return np.broadcast_to(scenario.noise_variance, len(scenario.users))
+
+
+def rates(channels, precoders, noise):
+    """Each user's rate on matrices, from singular values so that it holds at any SNR."""
+    noise = np.broadcast_to(noise, len(channels))
+    return np.array(
+        [
+            rate([np.asarray(h, complex) @ v / np.sqrt(noise[k]) for v in precoders], k)
+            for k, h in enumerate(channels)
+        ]
+    )
+
+
+def rate(heard, k):
+    """User k's rate from what it hears of each user's streams, at unit noise."""
+    size = len(heard[k])
+    others = np.hstack([np.zeros((size, 1)), *(a for j, a in enumerate(heard) if j != k)])
+    basis, levels, _ = np.linalg.svd(others)
+    whitening = 1 / np.sqrt(1 + np.r_[levels, np.zeros(size - len(levels))] ** 2)
+    signal = np.linalg.svd(whitening[:, None] * (basis.conj().T @ heard[k]), compute_uv=False)
+    return np.log1p(signal**2).sum() / np.log(2)
+
+
+def judge(scenario, beamformer, bs_order, user_order, combiner=None):
+    """The rates and the current of ``beamformer(k, points)``, and the combiners' MSE matrices."""
+    s, bs_weights = grid(scenario.bs.size, bs_order)
+    values = [beamformer(k, s) for k in range(len(scenario.users))]
+    current = sum(bs_weights @ (abs(v) ** 2).sum(axis=1) for v in values)
+    weighted, splits = (
+        np.hstack(values) * bs_weights[:, None],
+        np.cumsum([v.shape[1] for v in values]),
+    )
+    achieved, errors = [], []
+    for k, (user, noise) in enumerate(zip(scenario.users, noise_of(scenario), strict=True)):
+        r, weights = grid(size_of(user), user_order)
+        chunks = np.array_split(r, min(len(r), len(r) * len(s) // 500_000 + 1))
+        fields = np.vstack([channel(scenario.wavelength, user, c, s) @ weighted for c in chunks])
+        heard = np.split(fields * np.sqrt(weights)[:, None], splits[:-1], axis=1)
+        achieved.append(rate([a / np.sqrt(noise) for a in heard], k))
+        if combiner:
+            u = (combiner(k, r) * np.sqrt(weights)[:, None]).conj().T
+            gains = [u @ a - (np.eye(len(u)) if j == k else 0) for j, a in enumerate(heard)]
+            errors.append(sum(g @ g.conj().T for g in gains) + noise * u @ u.conj().T)
+    return np.array(achieved), current, errors
+
+
+def matrices(scenario, bs_rule, user_rule):
+    """Dense weighted channels; each rule maps a size to points and weights."""
+    s, bs_weights = bs_rule(scenario.bs.size)
+    dense = []
+    for user in scenario.users:
+        r, weights = user_rule(size_of(user))
+        dense.append(
+            channel(scenario.wavelength, user, r, s) * np.sqrt(np.outer(weights, bs_weights))
+        )
+    return dense
+
+
+def water_fill(gains, power, weights=1.0):
+    """The weighted rate and the powers, by bisection on the level."""
+    gains = np.maximum(gains, 1e-300)
+    low, high = 0.0, (power + 1 / gains.max()) / np.min(weights) * 2
+    for _ in range(200):
+        level = (low + high) / 2
+        powers = np.maximum(weights * level - 1 / gains, 0)
+        low, high = (level, high) if powers.sum() < power else (low, level)
+    return np.sum(weights * np.log1p(gains * powers)) / np.log(2), powers
+
+
+def capacity(matrix, power, noise, streams=None):
+    gains = np.linalg.svd(matrix, compute_uv=False)[:streams] ** 2 / noise
+    return water_fill(gains, power)[0]
+
+
+def block_diagonalisation(channels, power, noise, weights=None):
+    """Zero-forcing precoders with weighted water-filling, or None where there are none."""
+    weights = np.ones(len(channels)) if weights is None else np.asarray(weights)
+    beams, gains = [], []
+    for k, h in enumerate(channels):
+        others = np.vstack(
+            [np.zeros((1, h.shape[1])), *(g for j, g in enumerate(channels) if j != k)]
+        )
+        null = np.linalg.svd(others)[2][np.linalg.matrix_rank(others) :].conj().T
+        if not null.size:
+            return None
+        _, singular, right = np.linalg.svd(h @ null, full_matrices=False)
+        beams.append(null @ right.conj().T)
+        gains.append(singular**2 / noise)
+    counts = [len(g) for g in gains]
+    powers = water_fill(np.concatenate(gains), power, weights.repeat(counts))[1]
+    return [
+        b * np.sqrt(p) for b, p in zip(beams, np.split(powers, np.cumsum(counts)[:-1]), strict=True)
+    ]
+
+
+def regularised(channels, power, loading):
+    """``H^H (H H^H + loading I)^-1`` at full power: MMSE, or MRT for an infinite loading."""
+    h = np.vstack(channels)
+    v = h.conj().T
+    if np.isfinite(loading):
+        v = v @ np.linalg.inv(h @ v + loading * np.eye(len(h)))
+    v = v * np.sqrt(power) / np.linalg.norm(v)
+    return np.split(v, np.cumsum([len(g) for g in channels])[:-1], axis=1)
+
+
+def literal_iteration(channels, precoders, power, noise, weights):
+    """One pass of Table I that inverts J and T whole. Returns the precoders and the W_k."""
+    targets, mse_weights, kernel = [], [], 0
+    for k, h in enumerate(channels):
+        heard = [h @ v for v in precoders]
+        j = sum(a @ a.conj().T for a in heard) + noise[k] * np.eye(len(h))
+        u = np.linalg.inv(j) @ heard[k]
+        w = np.linalg.inv(np.eye(u.shape[1]) - u.conj().T @ heard[k])
+        c = h.conj().T @ u
+        kernel = kernel + weights[k] * c @ w @ c.conj().T
+        targets.append(weights[k] * c @ w)
+        mse_weights.append(w)
+    low, high = 0.0, np.linalg.norm(np.hstack(targets)) / np.sqrt(power)
+    for _ in range(60):
+        mu = (low + high) / 2
+        inverse = np.linalg.inv(kernel + mu * np.eye(len(kernel)))
+        updated = [inverse @ target for target in targets]
+        low, high = (mu, high) if np.linalg.norm(np.hstack(updated)) ** 2 > power else (low, mu)
+    return updated, mse_weights
