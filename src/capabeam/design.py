@@ -147,12 +147,13 @@ class _Job:
             problem = self._problem(channel._gram, prepared.offsets_of(channel._modes))
             design = self._design(problem, partial(_heard_through, channel))
             solution = self._solution(channel, problem, design, None)
-            # The channel's error is a fraction of one user's capacity. A poor precoder can
-            # end far below that, and then needs a finer channel.
-            capacity = problem.alone.max() * problem.weight_unit[0] / math.log(2)
-            if solution.weighted_sum_rate >= capacity / 2:
+            # The channel's error is a fraction of one user's capacity. A design that ends far
+            # below that, or that leaves much interference, needs a finer channel.
+            expected = problem.alone.max() if self.precoder == "wmmse" else problem.bounds[0]
+            expected *= problem.weight_unit[0] / math.log(2)
+            if solution.weighted_sum_rate >= expected / 2:
                 break
-            accuracy *= solution.weighted_sum_rate / capacity / 2
+            accuracy *= (solution.weighted_sum_rate / expected) ** 2
         return solution
 
     def on_grid(
@@ -282,13 +283,8 @@ def _check_claim(solution: Solution, grid: Grid, accuracy: float) -> None:
     if abs(claimed - solution.sum_rate) <= accuracy * solution.sum_rate:
         return
     user_order = max(max(modes.receive.shape[1:]) for modes in channel._modes)
-    bs_order = max(
-        channel._method.coordinates(
-            [modes.axes[i] for modes in channel._modes],
-            [modes.transmit.shape[i - 1] for modes in channel._modes],
-        )[0].shape[1]
-        for i in (2, 3)
-    )
+    rules = (prepared.coordinates_of(channel._modes, channel._method, i) for i in (0, 1))
+    bs_order = max(rule[0].shape[1] for rule in rules)
     bs, user = orders_of(solution.scenario, grid)
     warnings.warn(
         f"the grid ({bs} x {bs} on the BS, {user} x {user} on a user) under-resolves this scenario: "

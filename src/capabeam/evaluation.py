@@ -92,15 +92,17 @@ def evaluate(
         nodes = [round_up(functions.nodes_for(kernels, i)) for i in (0, 1)]
         # A Fourier series can reach one cycle a wavelength, well beyond the channel's rate.
         most = max(_NODES, 2 * max(nodes), 4 * max(scenario.bs.size) / scenario.wavelength)
+        most = min(most, 4 * _NODES)
         rates, current = measure(nodes)
         while True:
             nodes, coarse = [round_up(_GROWTH * n) for n in nodes], (rates, current)
             rates, current = measure(nodes)
             error = float(abs(rates - coarse[0]).sum())
-            settled = error <= accuracy * rates.sum() + 1e-18
-            if settled and abs(current - coarse[1]) <= accuracy * current:
+            change = max(error / (rates.sum() + 1e-13), abs(current - coarse[1]) / (current or 1))
+            # Two grids can both miss a faint ripple, so early agreement has to be close.
+            if change <= accuracy / 100 or (max(nodes) >= most and change <= accuracy):
                 break
-            if max(nodes) >= min(most, 4 * _NODES):
+            if max(nodes) >= most:
                 warnings.warn(
                     f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} grid: "
                     f"they last moved by {error:.3g} bit/s/Hz, and the current by "

@@ -10,7 +10,7 @@ from . import _checks
 from ._checks import Array
 from .channel import functions
 from .channel.functions import Series
-from .channel.prepared import Channel, offsets_of
+from .channel.prepared import Channel, coordinates_of, offsets_of
 from .kernels import threads
 from .kernels.links import update_combiners
 from .results import Report
@@ -72,7 +72,7 @@ class Solution(Report):
             # Users before and after k hear nothing here, so their updates cost nothing.
             received = self._coefficients @ self._channel._gram[:, own] / deviation
             edges = np.array([0, streams.start, streams.stop, len(received)])
-            rows, weighted = np.array([0, 0, 1, 1]) * len(modes.gains), np.zeros_like(received)
+            rows, weighted = np.array([0, 0, 1, 1]) * len(modes.receive), np.zeros_like(received)
             _, factors = update_combiners(received, rows, edges, np.ones(3), weighted)
             adjoint = scipy.linalg.solve(factors[streams, streams].conj().T, weighted[streams])
             series = Series(
@@ -112,12 +112,6 @@ class Solution(Report):
     def _coordinates(self, k: int, method: str) -> Array:
         self._require(method)
         with threads.serial_blas():
-            terms = self._conjugate_beamformer(k)
-            tables = [
-                self._channel._method.coordinates(
-                    [term.axes[i] for term in terms],
-                    [term.coefficients.shape[i + 1] for term in terms],
-                )
-                for i in (0, 1)
-            ]
-            return functions.on_grid(terms, *tables).conj()
+            modes, hardware = self._channel._modes, self._channel._method
+            tables = (coordinates_of(modes, hardware, i) for i in (0, 1))
+            return functions.on_grid(self._conjugate_beamformer(k), *tables).conj()

@@ -40,8 +40,9 @@ def first_orders(link: Link, error: float) -> list[int]:
         if not axis.length:
             orders.append(1)
             continue
-        # The phase runs at its fastest only at the corners, which hold little of the energy.
-        wave = degree_for_wave(0.93 * radians, decay)
+        # The phase runs at its fastest only at a user's corners, which hold little energy.
+        spare = 0.8 * math.sqrt(radians) if link.axes[0].length else -1.0
+        wave = degree_for_wave(0.93 * radians, decay) - spare
         pole = degree_for_pole(2 * link.clearance / axis.length, decay)
         order = max(wave, pole + wave / 4, _MIN_ORDER)
         orders.append(math.ceil(order) if order < 1e15 else 10**15)

@@ -132,7 +132,7 @@ def grid_modes(scenario: Scenario, sampled: SampledChannel) -> GridModes:
         weighted = sampled.samples[k] * bs_roots
         weighted *= roots[:, None]
         energy = np.vdot(weighted, weighted).real
-        _, receive, transmit = compress(
+        receive, transmit = compress(
             weighted, energy, min(2 * GRAM_PRECISION * energy, 1e-3 / snr[k])
         )
         return receive * roots, transmit

@@ -18,18 +18,19 @@ GRAM_PRECISION = 1e-13
 class Modes(NamedTuple):
     """The modes, strongest first, as coefficients of the products of `Axis.functions`.
 
-    The receive functions are orthonormal. The transmit functions are orthogonal, with
-    `gains` as their squared norms.
+    The receive functions are orthonormal, and the transmit functions orthogonal.
     """
 
     axes: tuple[Axis, ...]
-    gains: Array
     receive: Array
     transmit: Array
 
 
 class Budget(NamedTuple):
-    """How much of one user's channel may be given up, at a relative `accuracy` of the rate."""
+    """How much of one user's channel may be given up, at a relative `accuracy` of the rate.
+
+    The constants leave WMMSE's error some 30 times below `accuracy` on random geometries.
+    """
 
     link: Link
     snr: float  # current budget over noise variance
@@ -45,13 +46,13 @@ class Budget(NamedTuple):
     def weakest_mode(self, energy: float) -> float:
         """A receiver that ignores a mode loses at most its SNR under one stream's power."""
         gain, capacity, streams = self._scales(energy)
-        return 0.3 * self.accuracy * min(capacity * streams / self.snr, gain)
+        return self.accuracy * min(3 * capacity * streams / self.snr, 0.3 * gain)
 
     def unresolved(self, energy: float) -> float:
         """An error in the polynomials adds to the interference in amplitude, not in power."""
         gain, capacity, streams = self._scales(energy)
-        squared = self.accuracy**2 * min(capacity * max(capacity, 1.0) * streams / self.snr, gain)
-        return min(squared, self.weakest_mode(energy) / 10)
+        scale = min(capacity * max(capacity, 1.0) * streams / self.snr, gain)
+        return min(100 * self.accuracy**2 * scale, self.weakest_mode(energy) / 10)
 
     def first_orders(self) -> list[int]:
         """The orders to try first."""
@@ -64,22 +65,22 @@ def modes_of(budget: Budget, orders: list[int], method: Functional, memory_limit
     envelope = expand(budget.link, method, orders, budget.unresolved, memory_limit)
     a, b, x, y = envelope.fields.shape
     floor = budget.weakest_mode(envelope.energy)
-    gains, receive, transmit = compress(envelope.seen.reshape(a * b, -1), envelope.energy, floor)
+    receive, transmit = compress(envelope.seen.reshape(a * b, -1), envelope.energy, floor)
     if not method.complete:
         transmit = receive @ envelope.fields.reshape(a * b, -1)
     receive = receive.conj().reshape(-1, a, b)
     along_a, along_b = envelope.restore
     if along_a is not None and along_b is not None:
         receive = along_a @ receive @ along_b.T
-    return Modes(budget.link.axes, gains, receive, transmit.reshape(-1, x, y))
+    return Modes(budget.link.axes, receive, transmit.reshape(-1, x, y))
 
 
-def compress(channel: Array, energy: float, floor: float) -> tuple[Array, Array, Array]:
+def compress(channel: Array, energy: float, floor: float) -> tuple[Array, Array]:
     """`kernels.modes.compress`, for any floor. At least one mode is kept."""
     if floor > GRAM_PRECISION * energy > 1e-280:
         gains, receive, transmit = kernels.compress(channel, floor)
         if gains.size and math.isfinite(gains[0]):
-            return gains, receive, transmit
+            return receive, transmit
     left, singular, right = np.linalg.svd(channel, full_matrices=False)
     kept = slice(max(np.count_nonzero(singular**2 > max(floor, 1e-26 * energy)), 1))
-    return singular[kept] ** 2, left[:, kept].conj().T, singular[kept, None] * right[kept]
+    return left[:, kept].conj().T, singular[kept, None] * right[kept]

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from .._checks import Array, Frozen, read_only
 from ..kernels import threads
-from ..kernels.modes import couple
+from ..kernels.modes import couple, self_couple
 from ..scenario import Scenario, caps_of, noise_of
 from . import limits
 from .envelope import workspace
@@ -56,7 +56,7 @@ class Channel(Frozen):
         return np.split(read_only(stacked * norms[:, None]), offsets_of(self._modes)[1:-1])
 
     def __repr__(self) -> str:
-        return f"Channel(method={self.method!r}, modes={[len(m.gains) for m in self._modes]})"
+        return f"Channel(method={self.method!r}, modes={[len(m.transmit) for m in self._modes]})"
 
 
 def prepare(
@@ -116,30 +116,39 @@ def _memory(orders: list[list[int]]) -> float:
 
 def gram_of(modes: Sequence[Modes], method: Functional) -> Array:
     """The inner products of all transmit functions."""
-    gram, offsets = np.diag(np.concatenate([m.gains for m in modes]) + 0j), offsets_of(modes)
-    if len(modes) == 1:
-        return gram
-    along_x, along_y = (
-        method.coordinates([m.axes[i] for m in modes], [m.transmit.shape[i - 1] for m in modes])
-        for i in (2, 3)
-    )
+    offsets = offsets_of(modes)
+    gram = np.empty((offsets[-1], offsets[-1]), complex)
+    if len(modes) > 1 or not method.complete:
+        along_x, along_y = (coordinates_of(modes, method, i) for i in (0, 1))
 
     def fill_block(pair: tuple[int, int]) -> None:
         k, j = pair
-        overlaps = along_x[k] @ along_x[j].conj().T, along_y[k] @ along_y[j].conj().T
-        block = couple(modes[k].transmit, modes[j].transmit, *overlaps)
+        # A user's own block is diagonal only to the rounding of its largest gain, which is
+        # too coarse for its weak modes, so it is computed like the others.
+        if k == j and method.complete:
+            block = self_couple(modes[k].transmit)
+        else:
+            overlaps = along_x[k] @ along_x[j].conj().T, along_y[k] @ along_y[j].conj().T
+            block = couple(modes[k].transmit, modes[j].transmit, *overlaps)
         ours, theirs = slice(offsets[k], offsets[k + 1]), slice(offsets[j], offsets[j + 1])
         gram[ours, theirs], gram[theirs, ours] = block, block.conj().T
 
-    pairs = list(itertools.combinations(range(len(modes)), 2))
+    users = range(len(modes))
+    pairs = [*itertools.combinations(users, 2), *zip(users, users, strict=True)]
     each = 8 * (len(gram) / len(modes)) ** 2 * modes[0].transmit[0].size
     threads.spread(fill_block, pairs, each * len(pairs) if each > 2e6 else 0)
     return gram
 
 
+def coordinates_of(modes: Sequence[Modes], method: Functional, i: int) -> list[Array]:
+    """`Functional.coordinates` of all users, on the BS's x (0) or y (1)."""
+    orders = [m.transmit.shape[i + 1] for m in modes]
+    return method.coordinates([m.axes[i + 2] for m in modes], orders)
+
+
 def offsets_of(modes: Sequence[Modes]) -> Array:
     """Where each user's rows of the Gram matrix begin, and where the last ends."""
-    return np.array([0, *itertools.accumulate(len(m.gains) for m in modes)], np.int64)
+    return np.array([0, *itertools.accumulate(len(m.transmit) for m in modes)], np.int64)
 
 
 def snr_of(scenario: Scenario) -> Array:

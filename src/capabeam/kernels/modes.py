@@ -135,3 +135,13 @@ def couple(ours: Array, theirs: Array, along_x: Array, along_y: Array) -> Array:
     left, right = moved.reshape((count, qx * qy)), theirs.reshape((others, qx * qy))
     blas.product(left, PLAIN, right, ADJOINT, out)
     return out
+
+
+@kernel
+def self_couple(modes: Array) -> Array:
+    """`couple` of a user with itself, where its one-dimensional functions are orthonormal."""
+    count, px, py = modes.shape
+    out = blas.matrix(count, count)
+    blas.row_gram(modes.reshape((count, px * py)), out)
+    blas.mirror(out)
+    return out

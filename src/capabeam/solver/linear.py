@@ -1,7 +1,6 @@
 """The closed-form precoders, each for a batch of one."""
 
 import numpy as np
-import scipy.linalg
 
 from .._checks import Array
 from ..kernels.starts import water_fill
@@ -10,8 +9,11 @@ from .problem import Designs, Problems, Status
 # Zero forcing protects a mode unless, given the whole budget, it would be this far below the
 # noise and below the user's strongest mode.
 _BELOW_NOISE, _BELOW_STRONGEST = 1e-3, 1e-6
-_LOADING = 1e-13
-_LOST = 1e-9
+# Modes count as linearly dependent at this eigenvalue of their correlation: beamformers that
+# told them apart would be mostly rounding error.
+_DEPENDENT = 1e-8
+_LEAK = 1e-6
+_LOADING = 1e-9  # keeps the regularised inverse as clear of rounding, at any SNR
 
 
 def matched(problem: Problems) -> Designs:
@@ -49,25 +51,27 @@ def zero_forcing(problem: Problems) -> Designs:
     norms = np.sqrt(gains[protected])
     correlation = gram[np.ix_(protected, protected)] / np.outer(norms, norms)
     values, vectors = np.linalg.eigh(correlation)
-    inverse = (vectors / (values.clip(0) + _LOADING)) @ vectors.conj().T
+    distinct = values > _DEPENDENT
+    whitened, dependencies = vectors[:, distinct] / np.sqrt(values[distinct]), vectors[:, ~distinct]
 
     remaining, directions = np.zeros_like(gains), np.zeros_like(gram)
     for k in np.unique(users[protected]):
-        own = np.flatnonzero(users[protected] == k)
-        # The inverse of a user's block of the inverse is its channel once the others are nulled.
-        losses, basis = np.linalg.eigh(inverse[np.ix_(own, own)])
-        usable = losses < 1 / _LOST
-        if not usable.any():
+        own = users[protected] == k
+        # A response that only this user hears must respect every dependency among the modes.
+        responses, involvement, _ = np.linalg.svd(dependencies[own])
+        responses = responses[:, np.count_nonzero(involvement > _LEAK) :]
+        if not responses.size:
             raise ValueError(
                 f"zero forcing is impossible: the channel of users[{k}] lies within those of the "
                 "other users (they coincide, or outnumber what the BS can resolve), so nulling "
                 "them nulls it too; use precoder='mmse' or 'wmmse', or remove a user"
             )
-        beams = basis[:, usable] / np.sqrt(losses[usable])
-        _, singular, mix = scipy.linalg.svd(norms[own, None] * beams, full_matrices=False)
+        beams, cost = np.linalg.qr(whitened[own].conj().T @ responses)
+        channel = norms[own, None] * responses @ np.linalg.inv(cost)
+        _, singular, mix = np.linalg.svd(channel, full_matrices=False)
         rows = problem.offsets[k] + np.arange(len(singular))
         remaining[rows] = singular**2
-        directions[np.ix_(rows, protected)] = mix @ beams.conj().T @ inverse[own] / norms
+        directions[np.ix_(rows, protected)] = mix @ (whitened @ beams).conj().T / norms
 
     powers = water_fill(remaining[None], problem.offsets, problem.weights, problem.caps)[0][0]
     served = np.flatnonzero(powers)
