@@ -199,7 +199,9 @@ class _Job:
         self, channel: Channel, problem: Problems, design: Designs, claim: dict[str, Any] | None
     ) -> Solution:
         coefficients, shares, nats = _achieved(problem, design)
-        fields = report(problem, design, nats, upper_bounds(problem, self.options.bound)[0])
+        # The margin covers the little that the modes left out of the channel could add.
+        bound = upper_bounds(problem, self.options.bound)[0] * (1 + channel.accuracy / 20)
+        fields = report(problem, design, nats, bound)
         if claim is not None:
             fields["history"] = claim["history"]
         budget = self.scenario.current_budget

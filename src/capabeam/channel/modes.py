@@ -78,8 +78,8 @@ def modes_of(budget: Budget, orders: list[int], method: Functional, memory_limit
 def compress(channel: Array, energy: float, floor: float) -> tuple[Array, Array]:
     """`kernels.modes.compress`, for any floor. At least one mode is kept."""
     if floor > GRAM_PRECISION * energy > 1e-280:
-        gains, receive, transmit = kernels.compress(channel, floor)
-        if gains.size and math.isfinite(gains[0]):
+        receive, transmit = kernels.compress(channel, floor)
+        if receive.size:
             return receive, transmit
     left, singular, right = np.linalg.svd(channel, full_matrices=False)
     kept = slice(max(np.count_nonzero(singular**2 > max(floor, 1e-26 * energy)), 1))

@@ -1,7 +1,5 @@
 """From samples of a user's channel to its modes, and from modes to their inner products."""
 
-import math
-
 import numpy as np
 
 from .._checks import Array
@@ -57,64 +55,68 @@ def to_legendre(samples: Array, first: Array, second: Array, third: Array, last:
 
 
 @helper
-def _strong_rows(channel: Array, floor: float) -> tuple[Array, Array]:
-    """The rows whose energy exceeds `floor`, and their indices."""
-    indices = np.empty(channel.shape[0], np.int64)
-    rows = blas.matrix(channel.shape[0], channel.shape[1])
-    count = 0
-    for i in range(channel.shape[0]):
-        row = channel[i : i + 1]
-        if blas.inner(row, row) > floor:
-            blas.copy(row, rows[count : count + 1])
-            indices[count] = i
-            count += 1
-    return rows[:count], indices[:count]
+def _above(energies: Array, floor: float) -> Array:
+    """The indices at which `energies` exceeds `floor`."""
+    indices, count = np.empty(energies.size, np.int64), 0
+    for i in range(energies.size):
+        indices[count] = i
+        count += energies[i] > floor
+    return indices[:count]
 
 
 @helper
-def _dominant_space(rows: Array, floor: float) -> Array:
-    """Orthonormal rows Q^H such that Q Q^H rows leaves about `floor` in any one row."""
-    size = rows.shape[0]
-    factor = blas.matrix(size, size)
-    blas.row_gram(rows, factor)
-    pivots, rank = blas.pivoted_cholesky(factor, floor)
-    space = blas.zeros(rank, size)
-    for i in range(size):
-        for j in range(min(i + 1, rank)):
-            space[j, pivots[i] - 1] = factor[i, j].conjugate()
-    # Pivoting leaves these rows well conditioned once scaled, so Cholesky QR is safe.
-    overlap = blas.matrix(rank, rank)
-    blas.row_gram(space, overlap)
-    if not blas.cholesky(overlap):
-        blas.scale(overlap, math.nan)
-    blas.solve_left(overlap, PLAIN, space)
-    return space
+def _strong_part(channel: Array, floor: float) -> tuple[Array, Array]:
+    """The rows and columns whose energy exceeds `floor`, and the indices of those rows."""
+    by_row, by_column = np.zeros(channel.shape[0]), np.zeros(channel.shape[1])
+    for i in range(channel.shape[0]):
+        total = 0.0
+        for j in range(channel.shape[1]):
+            energy = channel[i, j].real ** 2 + channel[i, j].imag ** 2
+            by_column[j] += energy
+            total += energy
+        by_row[i] = total
+    rows, columns = _above(by_row, floor), _above(by_column, floor)
+    part = blas.matrix(rows.size, columns.size)
+    for i in range(rows.size):
+        for j in range(columns.size):
+            part[i, j] = channel[rows[i], columns[j]]
+    return part, rows
 
 
 @kernel
-def compress(channel: Array, floor: float) -> tuple[Array, Array, Array]:
+def compress(channel: Array, floor: float) -> tuple[Array, Array]:
     """The modes of a matrix whose gain exceeds `floor`, strongest first.
 
-    Returns the gains (r,), orthonormal rows `receive` (r, M), and ``receive @ channel`` (r, N),
-    whose rows are orthogonal. Gains below 1e-13 of the largest are lost in rounding.
+    Returns orthonormal rows `receive` (r, M), and ``receive @ channel`` (r, N), whose rows are
+    orthogonal to about `floor`. Gains below 1e-13 of the largest are lost in rounding. A
+    pivoted Cholesky factor finds the rank, so that the eigenproblem is only that large.
     """
-    rows, indices = _strong_rows(channel, floor / 16)
-    space = _dominant_space(rows, floor / 8)
-    rank = space.shape[0]
-    reduced, rotation = blas.matrix(rank, rows.shape[1]), blas.matrix(rank, rank)
-    blas.product(space, PLAIN, rows, PLAIN, reduced)
-    blas.row_gram(reduced, rotation)
-    gains = blas.eigh(rotation)
-    while rank > 1 and gains[rank - 1] < floor:
-        rank -= 1
-    modes, packed = blas.matrix(rank, rows.shape[1]), blas.matrix(rank, rows.shape[0])
-    blas.product(rotation[:rank], PLAIN, reduced, PLAIN, modes)
-    blas.product(rotation[:rank], PLAIN, space, PLAIN, packed)
-    receive = blas.zeros(rank, channel.shape[0])
+    part, rows = _strong_part(channel, floor / 8)
+    gram = blas.matrix(rows.size, rows.size)
+    blas.row_gram(part, gram)
+    pivots, rank = blas.pivoted_cholesky(gram, floor / 4)
+    factor = gram[:, :rank]
     for i in range(rank):
-        for j in range(indices.size):
-            receive[i, indices[j]] = packed[i, j]
-    return gains[:rank], receive, modes
+        for j in range(i):
+            factor[j, i] = 0
+    rotation = blas.matrix(rank, rank)
+    blas.column_gram(factor, rotation)
+    gains = blas.eigh(rotation)
+    while rank > 0 and not gains[rank - 1] > floor:
+        rank -= 1
+
+    packed, ordered = blas.matrix(rank, rows.size), blas.matrix(rows.size, channel.shape[1])
+    blas.product(rotation[:rank], PLAIN, factor, ADJOINT, packed)
+    receive, transmit = blas.zeros(rank, channel.shape[0]), blas.matrix(rank, channel.shape[1])
+    for i in range(rank):
+        blas.normalise(packed[i : i + 1])
+    for j in range(rows.size):
+        row = rows[pivots[j] - 1]
+        blas.copy(channel[row : row + 1], ordered[j : j + 1])
+        for i in range(rank):
+            receive[i, row] = packed[i, j]
+    blas.product(packed, PLAIN, ordered, PLAIN, transmit)
+    return receive, transmit
 
 
 @kernel
