@@ -62,6 +62,8 @@ def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> i
 
 def per_user(name: str, value: Any, users: int, sign: Sign) -> Array:
     """Return one number for each user, from one number or from that many."""
+    if type(value) is float and 0 < value < math.inf:
+        return np.full(users, value)
     array = reals(name, value, sign)
     if array.shape not in ((), (users,)):
         raise ValueError(

@@ -1,5 +1,6 @@
 """One problem on plain matrices."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -85,12 +86,13 @@ def wmmse(
 def _stack(matrices: Any, scales: Array) -> tuple[Array, Array]:
     """All users' rows in one new array, in units of the noise and the budget."""
     transmit = matrices[0].shape[1]
-    sizes = np.minimum([len(matrix) for matrix in matrices], transmit)
-    inputs.check_rows(sizes.sum())
     if isinstance(matrices, list):
+        sizes = [min(len(matrix), transmit) for matrix in matrices]
         rows = np.vstack([without_spare_rows(matrix) for matrix in matrices])
     else:
+        sizes = [min(matrices.shape[1], transmit)] * len(matrices)
         rows = without_spare_rows(matrices).reshape(-1, transmit)
+    inputs.check_rows(len(rows))
     with np.errstate(over="ignore", invalid="ignore"):
         stacked = np.multiply(rows, scales.repeat(sizes)[:, None], dtype=complex, order="C")
         snr = np.vdot(stacked, stacked).real
@@ -99,4 +101,4 @@ def _stack(matrices: Any, scales: Array) -> tuple[Array, Array]:
             f"power * |channels|^2 / noise is {snr:.3g}, above the limit of {inputs.MAX_SNR:.0e}; "
             "check that power and noise are linear, not dB, and in the same unit"
         )
-    return stacked, np.concatenate([[0], sizes.cumsum()])
+    return stacked, np.array([0, *itertools.accumulate(sizes)])

@@ -19,7 +19,7 @@ RUNNING, AT_BOUND, CONVERGED = 0, 1, 2
 
 # Within this gap to the bound, a small gradient is evidence enough of convergence.
 NARROW_GAP = 1e-3
-_WORTH_ALTERNATING = 2e-3
+_WORTH_ALTERNATING = 5e-3
 _CYCLE, _MEMORY, _BACKTRACKS = 16, 8, 8
 
 Point = tuple[float, Array, Array, Array]

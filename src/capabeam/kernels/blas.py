@@ -64,6 +64,7 @@ def _routine(library: str, name: str, outputs: int = 0) -> Any:
 
 _dgemm = _routine("blas", "dgemm")
 _zgemm = _routine("blas", "zgemm")
+_zgemv = _routine("blas", "zgemv")
 _zherk = _routine("blas", "zherk")
 _ztrsm = _routine("blas", "ztrsm")
 _zlacpy = _routine("lapack", "zlacpy")
@@ -165,6 +166,12 @@ def product(a: Array, op_a: Any, b: Array, op_b: Any, out: Array) -> None:
     """out = op(a) op(b)."""
     depth = a.shape[1] if op_a == PLAIN else a.shape[0]
     _zgemm(op_b, op_a, out.shape[1], out.shape[0], depth, 1 + 0j, b, a, 0j, out)
+
+
+@helper
+def add_rows(out: Array, factor: float, x: Array, a: Array) -> None:
+    """out += factor x a, for contiguous vectors."""
+    _zgemv(PLAIN, a.shape[1], a.shape[0], complex(factor), a, x, 1, 1 + 0j, out, 1)
 
 
 @helper

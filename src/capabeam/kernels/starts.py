@@ -6,7 +6,6 @@ import numpy as np
 
 from .._checks import Array
 from . import blas
-from .blas import ADJOINT, PLAIN
 from .jit import helper, kernel
 
 
@@ -96,18 +95,20 @@ def _next_user(
     unused: Array, offsets: Array, weights: Array, gains: Array, directions: Array, streams: int
 ) -> int:
     """The user whose best free direction adds most. A gain never rises, so few are refreshed."""
-    fresh = np.zeros(weights.size, np.int64)
+    fresh, values = np.zeros(weights.size, np.int64), np.empty(weights.size)
+    for k in range(weights.size):
+        values[k] = weights[k] * math.log1p(max(gains[k], 0.0) / (streams + 1))
     while True:
         best, best_value = -1, 0.0
         for k in range(weights.size):
-            value = weights[k] * math.log1p(max(gains[k], 0.0) / (streams + 1))
-            if value > best_value:
-                best, best_value = k, value
+            if values[k] > best_value:
+                best, best_value = k, values[k]
         if best < 0 or fresh[best]:
             return best
         top, size = offsets[best], offsets[best + 1] - offsets[best]
         block = unused[top : top + size, :size]
         gains[best], fresh[best] = _strongest(block, directions[best : best + 1, :size]), 1
+        values[best] = weights[best] * math.log1p(max(gains[best], 0.0) / (streams + 1))
 
 
 @helper
@@ -126,7 +127,7 @@ def _select(
         blas.copy(gram[top:bottom, top:bottom], unused[top:bottom, : bottom - top])
         gains[k] = gram[top, top].real
     # Its rows are L^-1 [chosen @ gram, I]; the columns of L^-1 give the zero-forcing gains.
-    factor, known = blas.zeros(most, n + most), blas.matrix(1, n + most)
+    factor, overlap = blas.zeros(most, n + most), blas.matrix(1, most)[0]
     losses, stream_gains = np.zeros(most), np.empty(most)
     worth, powers = np.empty(most), np.empty(most)
     best_rate, best_count = 0.0, 0
@@ -137,12 +138,13 @@ def _select(
         top, bottom = offsets[k], offsets[k + 1]
         direction, row = directions[k : k + 1, : bottom - top], factor[t : t + 1, : n + t + 1]
         blas.copy(directions[k : k + 1], chosen[t : t + 1])
-        blas.product(direction, PLAIN, gram[top:bottom], PLAIN, row[:, :n])
+        blas.add_rows(row[0, :n], 1.0, direction[0], gram[top:bottom])
         row[0, n + t] = 1
-        overlap = blas.matrix(1, t)
-        blas.product(direction, PLAIN, factor[:t, top:bottom], ADJOINT, overlap)
-        blas.product(overlap, PLAIN, factor[:t, : n + t + 1], PLAIN, known[:, : n + t + 1])
-        blas.add(row, -1.0, known[:, : n + t + 1])
+        for i in range(t):
+            overlap[i] = 0
+            for j in range(bottom - top):
+                overlap[i] += direction[0, j] * factor[i, top + j].conjugate()
+        blas.add_rows(row[0], -1.0, overlap, factor[:t, : n + t + 1])
         blas.scale(row, 1 / math.sqrt(gains[k]))
         for j in range(weights.size):
             part = row[0, offsets[j] : offsets[j + 1]]

@@ -85,11 +85,13 @@ class Problems:
             self.gains, offsets, self.weights, self.caps
         )
         # An optimum seldom has more streams than dimensions; a start gains from some spare.
-        self.max_streams = min(int(self.caps.sum()), 2 * rank)
+        wanted = int(self.caps.sum())
+        self.rank, self.overloaded, self.max_streams = rank, wanted > rank, min(wanted, 2 * rank)
         self.width = int(self.sizes.max())
-        # Roughly the floating-point operations of one iteration on one problem.
-        self.streams = min(np.count_nonzero(self.powers) / len(grams), self.max_streams)
-        self.iteration_work = 8 * self.streams**2 * (self.streams + offsets[-1]) + 4e4 * len(caps)
+        # Roughly the floating-point operations of one iteration. It depends on the shape alone,
+        # so that a problem is treated the same in any batch.
+        streams = 0.7 * self.max_streams
+        self.iteration_work = 8 * streams**2 * (streams + int(offsets[-1])) + 4e4 * len(caps)
 
     def __len__(self) -> int:
         return len(self.grams)
@@ -109,7 +111,7 @@ class Problems:
         factors = np.minimum(boost, high / np.maximum(peaks, 1e-290))
         factors = np.sqrt(factors).repeat(self.sizes, axis=1)
         grams = self.grams * factors[:, :, None] * factors[:, None, :]
-        return Problems(grams, self.offsets, self.weights, self.caps, self.max_streams), factors
+        return Problems(grams, self.offsets, self.weights, self.caps, self.rank), factors
 
 
 class Designs(NamedTuple):

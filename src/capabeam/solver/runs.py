@@ -6,7 +6,9 @@ from .._checks import Array
 from ..kernels import ascent, links, revival, starts, threads
 from .problem import Problems
 
-_STATE = ("uplinks", "edges", "coefficients", "histories", "counts", "states")
+Seed = tuple[int, ...]
+
+_REVIVALS = 6
 
 
 class Runs:
@@ -21,11 +23,12 @@ class Runs:
         self.histories = np.empty((count, limit))
         self.counts = np.zeros(count, np.int64)
         self.states = np.full(count, ascent.RUNNING, np.int64)
+        self._each = np.arange(count)
 
     @property
     def rates(self) -> Array:
         """The latest weighted sum rate of each run."""
-        return self.histories[np.arange(len(self.owners)), self.counts - 1]
+        return self.histories[self._each, self.counts - 1]
 
     def is_short_by(self, gap: float) -> Array:
         """Which runs are further than this fraction from the bound."""
@@ -34,7 +37,14 @@ class Runs:
     def climb(self, limit: int, tolerance: float) -> "Runs":
         """Iterate until each run has stopped or has `limit` iterations."""
         p = self.problems
-        state = [getattr(self, name) for name in _STATE]
+        state = (
+            self.uplinks,
+            self.edges,
+            self.coefficients,
+            self.histories,
+            self.counts,
+            self.states,
+        )
         arguments = p.grams, p.offsets, p.weights, p.bounds, self.owners, *state, limit, tolerance
         threads.interruptibly(
             lambda: ascent.climb(*arguments, threads.cancel_flag()),
@@ -42,8 +52,20 @@ class Runs:
         )
         return self
 
-    def revive(self, chosen: Array) -> bool:
-        """Give the chosen runs the streams that they lack; return whether any got one."""
+    def finish(self, limit: int, tolerance: float) -> "Runs":
+        """Like `climb`, and revive streams wherever it converges with the gap still open."""
+        for revivals in range(_REVIVALS + 1 if self.counts.min() < limit else 0):
+            if ascent.RUNNING in self.states:
+                self.climb(limit, tolerance)
+            wanting = (self.states == ascent.CONVERGED) & (self.counts < limit)
+            if revivals == _REVIVALS or not wanting.any():
+                break
+            wanting &= self.is_short_by(ascent.NARROW_GAP)
+            if not wanting.any() or not self._revive(wanting):
+                break
+        return self
+
+    def _revive(self, chosen: Array) -> bool:
         p, before = self.problems, self.states.copy()
         revival.revive(
             p.grams, p.offsets, p.weights, p.caps, self.owners,
@@ -54,11 +76,12 @@ class Runs:
     def adopt(self, rivals: "Runs") -> None:
         """Take over the rivals that are ahead. `self` has one run for every problem."""
         # The margin keeps rounding from choosing between two runs at the same optimum.
-        ahead = np.flatnonzero(rivals.rates > self.rates[rivals.owners] * (1 + 1e-12))
+        ahead = (rivals.rates > self.rates[rivals.owners] * (1 + 1e-9)).nonzero()[0]
         if ahead.size:
-            for name in _STATE:
-                theirs = getattr(rivals, name)[ahead]
-                getattr(self, name)[(rivals.owners[ahead], *map(slice, theirs.shape[1:]))] = theirs
+            owners = rivals.owners[ahead]
+            for name in ("uplinks", "edges", "coefficients", "counts", "states"):
+                getattr(self, name)[owners] = getattr(rivals, name)[ahead]
+            self.histories[owners, : rivals.histories.shape[1]] = rivals.histories[ahead]
 
     def from_eigenmodes(self) -> "Runs":
         """Start from water-filling that ignores interference."""
@@ -72,22 +95,44 @@ class Runs:
         weights = np.where(np.arange(len(p.caps)) == best[:, None], 1.0, 0.0)
         return self._from_powers(starts.water_fill(gains, p.offsets, weights, p.caps)[0], gains)
 
-    def from_selection(self) -> "Runs":
-        """Start from greedy stream selection with zero forcing."""
-        p = self.problems
+    def from_selection(self, seed: Seed | None = None, blur: float = 0.0) -> "Runs":
+        """Start from greedy stream selection with zero forcing, under blurred weights."""
+        p, weights = self.problems, self.problems.weights
+        if blur:
+            weights = weights * np.random.default_rng(seed).lognormal(0, blur, len(p.caps))
         starts.select_streams(
-            p.grams, p.offsets, p.weights, p.caps, self.owners, self.uplinks, self.edges
+            p.grams, p.offsets, weights, p.caps, self.owners, self.uplinks, self.edges
         )
         return self
 
-    def from_random(self, seed: tuple[int, int]) -> "Runs":
+    def from_neighbour(self, best: "Runs", change: int, seed: Seed) -> "Runs":
+        """Start from `best` with one user's weakest stream removed (-1), or a new one (+1)."""
+        p, generator = self.problems, np.random.default_rng(seed)
+        edges, rows = best.edges[self.owners], np.arange(self.uplinks.shape[1])
+        streams, total = np.diff(edges) + change, edges[:, -1:] + change
+        allowed = (streams >= 0) & (streams <= p.caps) & (total > 0) & (total <= p.max_streams)
+        allowed &= p.weights[self.owners] > 0
+        user = (allowed * generator.uniform(1, 2, len(p.caps))).argmax(axis=1)[:, None]
+        shift = change * allowed.any(axis=1)[:, None]
+        place = np.take_along_axis(edges, user + 1, axis=1)
+        source = rows - shift * (rows >= place + np.minimum(shift, 0))
+        self.uplinks[:] = best.uplinks[self.owners[:, None], source.clip(0, len(rows) - 1)]
+        self.edges[:] = edges + shift * (np.arange(len(p.offsets)) > user)
+        direction = generator.standard_normal(2 * p.width).view(complex)
+        direction = direction * (np.arange(p.width) < p.sizes[user])
+        direction *= np.sqrt(3 / total.clip(1)) / np.linalg.norm(direction, axis=1, keepdims=True)
+        grown = np.flatnonzero(shift > 0)
+        self.uplinks[grown, place[grown, 0]] = direction[grown]
+        return self
+
+    def from_random(self, seed: Seed) -> "Runs":
         """Start from random streams. All runs get the same, so none depends on its batch."""
         p, generator = self.problems, np.random.default_rng(seed)
         users = np.arange(len(p.caps)).repeat(p.caps)
         users = np.sort(generator.permutation(users)[: p.max_streams])
         draws = generator.standard_normal((len(users), 2 * p.width)).view(complex)
         draws *= np.arange(p.width) < p.sizes[users, None]
-        self.uplinks[:] = draws * np.sqrt(p.weights[self.owners][:, users, None])
+        self.uplinks[:, : len(users)] = draws * np.sqrt(p.weights[self.owners][:, users, None])
         self.edges[:] = np.searchsorted(users, np.arange(len(p.offsets)))
         return self
 

@@ -1,6 +1,7 @@
 """The default driver: climb, race other starts while the gap is open, and finish the best."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -14,10 +15,12 @@ Start = Callable[[Runs], Runs]
 
 # Indexed by the kernel's states.
 _STATUSES = np.array([Status.MAX_ITERATIONS, Status.OPTIMAL, Status.CONVERGED], dtype="U16")
-_HEAT = 30
+_HEAT, _HEAT_TOLERANCE = 40, 1e-4
 _ITERATIONS = 1000
-_OPERATIONS = 2.5e11
-_REVIVALS = 6
+_AT_ONCE = 8  # rivals held in memory
+# Floating-point operations, for one ascent and for one level of the race. Counting these, not
+# seconds, bounds the time of a large problem and keeps its result deterministic.
+_ASCENT_WORK, _RACE_WORK = 5e11, 4e9
 
 
 def search(problems: Problems, options: Options, warm: tuple[Array, Array] | None) -> Designs:
@@ -26,30 +29,10 @@ def search(problems: Problems, options: Options, warm: tuple[Array, Array] | Non
     `warm` holds what the users receive of given beamformers, and their stream edges.
     """
     problems, factors = problems.within_design_range()
-    rivals, heat, limit = _plan(problems, options, warm is not None)
-    everyone = np.arange(len(problems))
-    if warm is None:
-        best = Runs(problems, everyone, limit).from_eigenmodes()
-    else:
-        received = warm[0] if factors is None else warm[0] * factors[:, None]
-        best = Runs(problems, everyone, limit, received.shape[1]).from_received(received, warm[1])
-
-    with threads.wide_blas(problems.streams) as wide:
-
-        def enter(owners: Array, length: int, start: Start) -> Runs:
-            return start(Runs(problems, owners, length)).climb(length, options.tolerance)
-
-        best.climb(heat, options.tolerance)
-        contested = everyone[best.is_short_by(0.1 ** max(options.effort + 1, 2))]
-        if contested.size:
-            work = 0 if wide else problems.iteration_work * heat * len(rivals) * contested.size
-            for rival in threads.spread(partial(enter, contested, heat), rivals, work):
-                best.adopt(rival)
-        outdone = everyone[best.rates < problems.alone.max(axis=1) * (1 - 1e-9)]
-        if outdone.size:
-            best.adopt(enter(outdone, 1, Runs.from_best_user))
-        _finish(best, limit, options.tolerance)
-
+    if warm is not None and factors is not None:
+        warm = warm[0] * factors[:, None], warm[1]
+    with threads.wide_blas(0.7 * problems.max_streams) as wide:
+        best = _Race(problems, options, warm, wide).run()
     if factors is not None:
         best.coefficients[np.arange(best.coefficients.shape[1]) >= best.edges[:, -1:]] = 0
         best.coefficients *= factors[:, None]
@@ -58,25 +41,86 @@ def search(problems: Problems, options: Options, warm: tuple[Array, Array] | Non
     )
 
 
-def _plan(problems: Problems, options: Options, warm: bool) -> tuple[list[Start], int, int]:
-    """The rival starts, the iterations that each gets, and the iterations of the winner."""
-    effort = options.effort
-    # Counting operations, not seconds, bounds a large problem's time and stays deterministic.
-    affordable = max(int(_OPERATIONS * 4 ** max(effort - 1, 0) / problems.iteration_work), 8)
-    limit = options.max_iterations or min(_ITERATIONS * max(effort, 1), affordable)
-    heat = min(max(_HEAT * effort, 1), limit)
-    rivals: list[Start] = [Runs.from_selection] if effort or not warm else []
-    if warm and effort:
-        rivals.append(Runs.from_eigenmodes)
-    for draw in range(2 ** (effort + 1) - 2):
-        rivals.append(partial(Runs.from_random, seed=(options.seed, draw)))
-    return rivals[: max(affordable // max(heat, _HEAT) - 2, 0)], heat, limit
+class _Race:
+    """The best run of each problem so far, and the challenges to it."""
 
+    def __init__(
+        self, problems: Problems, options: Options, warm: tuple[Array, Array] | None, wide: bool
+    ) -> None:
+        self.problems, self.options, self.wide, self.warm = problems, options, wide, bool(warm)
+        affordable = _ASCENT_WORK * 4 ** max(options.effort - 1, 0) / problems.iteration_work
+        self.limit = options.max_iterations or int(min(max(affordable, 8), _ITERATIONS))
+        self.heat = min(_HEAT if options.effort else 1, self.limit)
+        self.can_race = affordable > 4 * _HEAT
+        self.room = warm[0].shape[1] if warm else 0
+        self.best = Runs(problems, np.arange(len(problems)), self.limit, self.room)
+        # With more modes than dimensions, the least effort goes straight to selecting among them.
+        selecting = not (options.effort or warm) and self.can_race
+        self.quick_rivals: list[Start] = []
+        if warm:
+            self.best.from_received(*warm)
+        elif selecting and problems.overloaded:
+            self.best.from_selection()
+        else:
+            self.best.from_eigenmodes()
+            self.quick_rivals += [Runs.from_selection] * selecting
 
-def _finish(runs: Runs, limit: int, tolerance: float) -> None:
-    for revivals in range(_REVIVALS + 1):
-        if ((runs.states == ascent.RUNNING) & (runs.counts < limit)).any():
-            runs.climb(limit, tolerance)
-        wanting = runs.is_short_by(ascent.NARROW_GAP) & (runs.counts < limit)
-        if revivals == _REVIVALS or not wanting.any() or not runs.revive(wanting):
+    def run(self) -> Runs:
+        """Each level of effort adds to the one before, and pursues a gap ten times narrower."""
+        tolerance, settled = self.options.tolerance, not (self.options.effort or self.quick_rivals)
+        best = self.best.climb(self.limit if settled else self.heat, tolerance)
+        if self.quick_rivals:
+            self._challenge(best.is_short_by(1e-2), self.quick_rivals)
+        self._challenge(
+            best.rates < self.problems.alone.max(axis=1) * (1 - 1e-9), [Runs.from_best_user]
+        )
+        for level in range(self.options.effort if self.can_race else 0):
+            gap = max(0.1 ** (level + 2), tolerance)
+            contested = best.is_short_by(gap)
+            for done, starts in enumerate(self._rounds(level) if contested.any() else ()):
+                contested &= best.is_short_by(gap)
+                if done and not level:
+                    # Local optima differ mostly in which streams they leave out.
+                    contested &= best.edges[:, -1] < self.problems.caps.sum()
+                self._challenge(contested, starts)
+            if level + 1 < self.options.effort:
+                best.finish(self.limit, tolerance)
+        return best.finish(self.limit, tolerance)
+
+    def _rounds(self, level: int) -> Iterator[list[Start]]:
+        """Fresh starts, then neighbours of the leader. No one kind wins on every problem."""
+        repeats = 2**level
+        affordable = _RACE_WORK * repeats / (_HEAT * self.problems.iteration_work)
+        seeds = ((self.options.seed, level, draw) for draw in itertools.count())
+        starts: list[Start] = []
+        for repeat in range(repeats):
+            starts += [
+                partial(Runs.from_selection, seed=next(seeds), blur=0.2 if level or repeat else 0),
+                partial(Runs.from_random, seed=next(seeds)),
+                *(partial(Runs.from_selection, seed=next(seeds), blur=b) for b in (0.1, 0.4, 0.6)),
+                partial(Runs.from_random, seed=next(seeds)),
+            ]
+        first = [Runs.from_eigenmodes] if self.warm and not level else []
+        yield [*first, *starts[: 2 * repeats]]
+        yield starts[2 * repeats : int(affordable / 2)]
+        for _ in range(min(int(affordable / 4), 4 * repeats)):
+            neighbour = partial(Runs.from_neighbour, best=self.best)
+            yield [partial(neighbour, change=change, seed=next(seeds)) for change in (-1, 1)]
+
+    def _challenge(self, contested: Array, starts: list[Start]) -> None:
+        """Give each start one heat on the contested problems, and keep whichever is ahead."""
+        owners = contested.nonzero()[0]
+        if not owners.size:
             return
+
+        def enter(start: Start) -> Runs:
+            rival = start(Runs(self.problems, owners, self.heat, self.room))
+            rival.finish(self.heat, max(self.options.tolerance, _HEAT_TOLERANCE))
+            rival.states[:] = ascent.RUNNING
+            return rival
+
+        # Short heats are mostly Python, and would only fight over the GIL.
+        work = 0 if self.wide else self.problems.iteration_work * self.heat * owners.size / 10
+        for first in range(0, len(starts), _AT_ONCE):
+            for rival in threads.spread(enter, starts[first : first + _AT_ONCE], work):
+                self.best.adopt(rival)
