@@ -1,0 +1,1 @@
+"""Files: scenarios, solutions, channel matrices and tables."""
