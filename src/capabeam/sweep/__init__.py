@@ -1,0 +1,1 @@
+"""Monte-Carlo sweeps: the specification, the runner and the store."""

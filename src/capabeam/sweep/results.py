@@ -1,0 +1,90 @@
+"""A run's rows as columns, and as averages."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._checks import Array
+from ..io.files import FileName
+from . import store
+
+TABLE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Average:
+    """The mean sum rate of one method and precoder at one point, in bit/s/Hz.
+
+    Attributes
+    ----------
+    settings : dict
+        The varied settings.
+    method, precoder : str
+    mean, margin : float
+        Over the solved drops; `margin` is half the 95% confidence interval (Student's t).
+        They are NaN when there are too few drops.
+    solved, failed : int
+    """
+
+    settings: dict[str, Any]
+    method: str
+    precoder: str
+    mean: float
+    margin: float
+    solved: int
+    failed: int
+
+
+def averages(run: store.Store) -> list[Average]:
+    """One average for each point, method and precoder that has rows."""
+    query = (
+        "SELECT point, method, precoder, count(sum_rate), count(*), avg(sum_rate), "
+        "avg(sum_rate * sum_rate) FROM solves GROUP BY point, method, precoder"
+    )
+    found = []
+    for point, method, precoder, solved, rows, mean, square in run.connection.execute(query):
+        margin = math.nan
+        if solved > 1:
+            margin = stdtrit(solved - 1, 0.975) * math.sqrt(max(square - mean**2, 0) / (solved - 1))
+        mean = mean if solved else math.nan
+        found.append(
+            Average(
+                run.spec.points[point], method, precoder, mean, float(margin), solved, rows - solved
+            )
+        )
+    return found
+
+
+def load_sweep(path: FileName) -> dict[str, Array]:
+    """Read a run as named columns with a row for each solve; `pandas.DataFrame` accepts it.
+
+    The columns are listed in docs/formats.md. A failed solve has NaN rates and an `error`.
+    """
+    with store.reading(path) as run:
+        rows, spec = run.rows(), run.spec
+
+    def column(name: str, kind: type) -> Array:
+        return np.array([getattr(row, name) for row in rows], kind)
+
+    points = column("point", int)
+    columns = {key: _setting([point[key] for point in spec.points])[points] for key in spec.vary}
+    columns["drop"] = column("drop_index", int)
+    columns |= {name: column(name, str) for name in ("method", "precoder")}
+    columns |= {name: column(name, float) for name in ("sum_rate", "weighted_sum_rate")}
+    rates = [json.loads(row.rates) for row in rows]
+    for k in range(max(map(len, rates), default=0)):
+        columns[f"rate_{k}"] = np.array([own[k] if k < len(own) else np.nan for own in rates])
+    rest = {"upper_bound": float, "status": str, "iterations": int, "seconds": float, "error": str}
+    columns |= {name: column(name, kind) for name, kind in rest.items()}
+    return columns | {"format_version": np.full(len(rows), TABLE_VERSION)}
+
+
+def _setting(values: list[Any]) -> Array:
+    """Numbers if all the values are; otherwise text, with lists as JSON."""
+    if all(isinstance(value, int | float) for value in values):
+        return np.array(values)
+    return np.array([value if isinstance(value, str) else json.dumps(value) for value in values])

@@ -1,0 +1,170 @@
+"""Running a sweep: hand out what is missing, and store what comes back."""
+
+import itertools
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any
+
+from .. import _checks
+from .._version import __version__
+from ..io.files import FileName
+from . import store
+from .results import Average, averages
+from .spec import Spec, load_spec
+from .tasks import LOST, Row, Task, run_tasks, unsolved
+from .workers import Workers, open_workers
+
+_JOB_SECONDS, _JOB_TASKS = 0.25, 256
+_COMMIT_SECONDS = 0.5
+# A task that was in flight at this many deaths, the later ones alone, is taken to cause them.
+_DEATHS = 3
+_HOPELESS = 4
+
+
+def run_sweep(
+    spec: FileName | Mapping[str, Any],
+    out: FileName,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> list[Average]:
+    """Run, resume or extend a Monte-Carlo sweep, and return its averages.
+
+    Parameters
+    ----------
+    spec : path or dict
+        The specification; see docs/sweeps.md.
+    out : path
+        The SQLite file. Read it with `load_sweep`.
+    workers : int, optional
+        Single-threaded local workers; the default is one a core, and 1 runs in this process.
+        With a scheduler or an executor, twice this many jobs are kept in flight.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        It is left running.
+    progress : bool
+        Whether to show a progress bar on stderr.
+    """
+    from tqdm import tqdm
+
+    asked = load_spec(spec)
+    workers = None if workers is None else _checks.integer("workers", workers, 1, 100_000)
+    if executor is not None and (scheduler is not None or not hasattr(executor, "submit")):
+        raise ValueError("executor must be an Executor or a Dask Client, given without scheduler")
+
+    class Bar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # tqdm's monitor thread would outlive the sweep
+        _lock = threading.RLock()  # and its own lock would fix the multiprocessing start method
+
+    with store.writing(out, asked) as run:
+        total, done = asked.drops * asked.solves_per_drop, run.count(asked.drops)
+        if done < total:
+            with (
+                open_workers(workers, scheduler, executor) as pool,
+                Bar(
+                    total=total, initial=done, unit="solve", disable=not progress, mininterval=0.5
+                ) as bar,
+            ):
+                tasks = (total - done) * len(asked.groups) / asked.solves_per_drop
+                _record(_Dispatch(run.spec, run.pending(asked.drops), tasks, pool).rows(), run, bar)
+        return averages(run)
+
+
+def _record(batches: Iterator[list[Row]], run: store.Store, bar: Any) -> None:
+    """Commit about twice a second, and once more however the run ends."""
+    held: list[Row] = []
+    committed = time.monotonic()
+    try:
+        for rows in batches:
+            held += rows
+            bar.update(len(rows))
+            if held and time.monotonic() - committed > _COMMIT_SECONDS:
+                run.add(held)
+                held, committed = [], time.monotonic()
+    finally:
+        run.add(held)
+
+
+class _Dispatch:
+    """Keeps a bounded number of jobs in flight, each about a quarter of a second of tasks."""
+
+    def __init__(self, spec: Spec, tasks: Iterator[Task], count: float, pool: Workers) -> None:
+        self.spec, self.tasks, self.remaining, self.pool = spec, tasks, count, pool
+        self.flying: dict[Future[Any], list[Task]] = {}
+        self.suspects: deque[Task] = deque()
+        self.deaths: Counter[Task] = Counter()
+        self.finished, self.seconds, self.lost = 0, 0.0, 0
+
+    def rows(self) -> Iterator[list[Row]]:
+        """The rows of each job as it ends, and an empty list now and then while none does."""
+        try:
+            while self._fill():
+                ended = wait(self.flying, _COMMIT_SECONDS, FIRST_COMPLETED).done
+                yield from (self._collect(future) for future in ended if future in self.flying)
+                yield []
+        finally:
+            for future in self.flying:
+                future.cancel()
+
+    def _fill(self) -> bool:
+        """Submit what there is room for; return whether anything is in flight."""
+        if self.suspects:
+            if not self.flying:
+                self._submit([self.suspects.popleft()])
+            return True
+        window = self.pool.window()
+        while len(self.flying) < window:
+            size = min(
+                _JOB_SECONDS * self.finished / (self.seconds + 1e-9), self.remaining / window
+            )
+            tasks = list(itertools.islice(self.tasks, int(min(max(size, 1), _JOB_TASKS))))
+            if not tasks:
+                break
+            self.remaining -= len(tasks)
+            self._submit(tasks)
+        return bool(self.flying)
+
+    def _submit(self, tasks: list[Task]) -> None:
+        try:
+            future = self.pool.submit(run_tasks, self.spec, tasks, __version__)
+        except BrokenExecutor as error:
+            future = Future()
+            future.set_exception(error)
+        self.flying[future] = tasks
+
+    def _collect(self, future: Future[Any]) -> list[Row]:
+        try:
+            rows = future.result()
+        except ValueError:
+            raise
+        except Exception as error:
+            return self._after_death(error)
+        self.finished += len(self.flying.pop(future))
+        self.seconds += sum(row.seconds for row in rows)
+        return rows
+
+    def _after_death(self, error: BaseException) -> list[Row]:
+        """Try the tasks in flight again, one at a time, to find any that kills its worker."""
+        if not self.pool.recover(error) or self.lost >= _HOPELESS + self.finished:
+            raise OSError(
+                f"the workers failed ({type(error).__name__}: {error}). Rows already stored are "
+                "whole; run the same command again to resume"
+            ) from error
+        rows = []
+        for future, tasks in self.flying.items():
+            future.cancel()
+            self.deaths.update(tasks)
+            for task in tasks:
+                if self.deaths[task] < _DEATHS:
+                    self.suspects.append(task)
+                else:
+                    rows += unsolved(self.spec, task, error, LOST)
+                    self.lost += 1
+        self.flying = {}
+        return rows

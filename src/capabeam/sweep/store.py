@@ -1,0 +1,161 @@
+"""The SQLite file of a sweep. See docs/formats.md.
+
+A task's rows are written in one transaction, and a row's values follow from its key. So a
+killed run leaves whole tasks, and two runs on one file can only repeat each other's work.
+"""
+
+import contextlib
+import dataclasses
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from .._version import __version__
+from ..io.files import FileName, check_version
+from .spec import Spec
+from .tasks import LOST, Row, Task
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"CAPA")
+_PAGE = 1000
+_TABLES = (
+    "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    """CREATE TABLE solves (
+        drop_index INTEGER NOT NULL, point INTEGER NOT NULL,
+        method TEXT NOT NULL, precoder TEXT NOT NULL, status TEXT NOT NULL,
+        sum_rate REAL, weighted_sum_rate REAL, upper_bound REAL, rates TEXT NOT NULL,
+        iterations INTEGER NOT NULL, seconds REAL NOT NULL, error TEXT NOT NULL,
+        PRIMARY KEY (drop_index, point, method, precoder)
+    ) WITHOUT ROWID""",
+)
+_KEY = "drop_index = ? AND point = ? AND method = ? AND precoder = ?"
+
+
+class Store:
+    """An open run."""
+
+    def __init__(self, connection: sqlite3.Connection, spec: Spec) -> None:
+        self.connection, self.spec = connection, spec
+
+    def add(self, rows: Sequence[Row]) -> None:
+        """Store all of the rows or none. Only a lost row is ever replaced."""
+        with _transaction(self.connection):
+            stale = ((*row[:4], LOST) for row in rows)
+            self.connection.executemany(f"DELETE FROM solves WHERE {_KEY} AND status = ?", stale)
+            marks = ", ".join("?" * len(Row._fields))
+            self.connection.executemany(f"INSERT OR IGNORE INTO solves VALUES ({marks})", rows)
+
+    def pending(self, drops: int) -> Iterator[Task]:
+        """The tasks of the first `drops` drops that are not done, a page at a time."""
+        query = (
+            "SELECT drop_index, point FROM solves WHERE drop_index >= ? AND drop_index < ? "
+            "GROUP BY drop_index, point HAVING sum(status = ?) = 0"
+        )
+        page = max(_PAGE // len(self.spec.points), 1)
+        for first in range(0, drops, page):
+            done = set(self.connection.execute(query, (first, first + page, LOST)))
+            for drop in range(first, min(first + page, drops)):
+                for index, points in enumerate(self.spec.groups):
+                    if any((drop, point) not in done for point in points):
+                        yield drop, index
+
+    def count(self, drops: int) -> int:
+        """The solves of the first `drops` drops that need no repeating."""
+        query = "SELECT count(*) FROM solves WHERE drop_index < ? AND status != ?"
+        return self.connection.execute(query, (drops, LOST)).fetchone()[0]
+
+    def first_error(self) -> str:
+        """Why the first unsolved row failed; there must be one."""
+        return self.connection.execute("SELECT error FROM solves WHERE error != ''").fetchone()[0]
+
+    def rows(self) -> list[Row]:
+        """All rows, in the order of their keys."""
+        query = "SELECT * FROM solves ORDER BY drop_index, point, method, precoder"
+        return [Row(*values) for values in self.connection.execute(query)]
+
+
+@contextlib.contextmanager
+def reading(path: FileName) -> Iterator[Store]:
+    """Open an existing run."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no run at {path}; make one with capabeam sweep")
+    with _connect(path, "rw") as connection:
+        yield Store(connection, _stored_spec(connection, path))
+
+
+@contextlib.contextmanager
+def writing(path: FileName, spec: Spec) -> Iterator[Store]:
+    """Create the run, or open it if it has the same specification."""
+    with _connect(path, "rwc") as connection:
+        with _transaction(connection):
+            if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                _create(connection, spec)
+            stored = _stored_spec(connection, path)
+            check_same(spec, stored, path)
+            # The stored order of the varied settings numbers the points, so it is kept.
+            stored = dataclasses.replace(stored, drops=max(spec.drops, stored.drops))
+            versions = _meta(connection)["package_version"].split(", ")
+            _put(connection, "spec", json.dumps(dataclasses.asdict(stored)))
+            _put(connection, "package_version", ", ".join(dict.fromkeys([*versions, __version__])))
+        yield Store(connection, stored)
+
+
+def check_same(spec: Spec, stored: Spec, path: FileName) -> None:
+    """Refuse to mix two specifications in one file."""
+    if differences := spec.differences(stored):
+        raise ValueError(
+            f"{path} holds a different sweep: {'; '.join(differences)}. "
+            "Write to another file, or restore the specification"
+        )
+
+
+@contextlib.contextmanager
+def _connect(path: FileName, mode: str) -> Iterator[sqlite3.Connection]:
+    address = f"{Path(path).absolute().as_uri()}?mode={mode}"
+    try:
+        connection = sqlite3.connect(address, timeout=60, isolation_level=None, uri=True)
+        with contextlib.closing(connection):
+            yield connection
+    except sqlite3.OperationalError as error:
+        raise OSError(
+            f"cannot use {path}: {error}. Rows already stored are whole; check the folder, its "
+            "permissions and free space, then run the same command again"
+        ) from error
+    except sqlite3.DatabaseError as error:
+        raise ValueError(f"{path} is not a capabeam run, or is damaged: {error}") from error
+
+
+@contextlib.contextmanager
+def _transaction(connection: sqlite3.Connection) -> Iterator[None]:
+    with connection:
+        connection.execute("BEGIN IMMEDIATE")
+        yield
+
+
+def _create(connection: sqlite3.Connection, spec: Spec) -> None:
+    connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    for statement in _TABLES:
+        connection.execute(statement)
+    _put(connection, "format_version", str(FORMAT_VERSION))
+    _put(connection, "package_version", __version__)
+    _put(connection, "spec", json.dumps(dataclasses.asdict(spec)))
+
+
+def _put(connection: sqlite3.Connection, key: str, value: str) -> None:
+    connection.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, value))
+
+
+def _meta(connection: sqlite3.Connection) -> dict[str, str]:
+    return dict(connection.execute("SELECT key, value FROM meta"))
+
+
+def _stored_spec(connection: sqlite3.Connection, path: FileName) -> Spec:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise ValueError(f"{path} is not a capabeam run, and was left untouched; name another file")
+    meta = _meta(connection)
+    try:
+        check_version(int(meta["format_version"]), FORMAT_VERSION, path)
+        return Spec(**json.loads(meta["spec"]))
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: its table 'meta' is not whole ({error})") from None
