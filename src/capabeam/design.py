@@ -243,10 +243,8 @@ def _heard_through(channel: Channel, start: Any) -> Heard:
             edges = np.concatenate([[0], start.streams.cumsum()])
             return start._coefficients @ channel._gram, edges, start.currents.sum()
         start = beamformers_of(start)
-    kernels = [functions.Series(modes.axes[2:], modes.transmit) for modes in channel._modes]
-    nodes = [math.ceil(1.3 * functions.nodes_for(kernels, i)) for i in (0, 1)]
-    rules = [channel._method.rule(axis, n) for axis, n in zip(kernels[0].axes, nodes, strict=True)]
-    return functions.transmit(start, kernels, rules)
+    kernels = prepared.transmit_series(channel)
+    return functions.transmit(start, kernels, functions.ample_rules(kernels, channel._method))
 
 
 def _designer(
@@ -289,9 +287,9 @@ def _check_claim(solution: Solution, grid: Grid, accuracy: float) -> None:
     bs_order = max(rule[0].shape[1] for rule in rules)
     bs, user = orders_of(solution.scenario, grid)
     warnings.warn(
-        f"the grid ({bs} x {bs} on the BS, {user} x {user} on a user) under-resolves this scenario: "
-        f"it claims {claimed:.6g} bit/s/Hz, and its beamformers achieve {solution.sum_rate:.6g}. "
-        f"Orders {bs_order} and {user_order} would do: "
+        f"the grid ({bs} x {bs} on the BS, {user} x {user} on a user) under-resolves this "
+        f"scenario: it claims {claimed:.6g} bit/s/Hz, and its beamformers achieve "
+        f"{solution.sum_rate:.6g}. Orders {bs_order} and {user_order} would do: "
         f"Grid(user_points={user_order**2}, bs_points={bs_order**2}). Or use no grid",
         ResolutionWarning,
         stacklevel=3,

@@ -78,7 +78,7 @@ def evaluate(
     beamformers = functions.checked_beamformers("beamformers", beamformers, users)
     accuracy = limits.checked_accuracy(accuracy)
     with threads.serial_blas():
-        kernels = _kernels(scenario, hardware, memory_limit)
+        kernels = _whole_channels(scenario, hardware, memory_limit)
         offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
 
         def measure(nodes: Sequence[int]) -> tuple[Array, float]:
@@ -104,9 +104,10 @@ def evaluate(
                 break
             if max(nodes) >= most:
                 warnings.warn(
-                    f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} grid: "
-                    f"they last moved by {error:.3g} bit/s/Hz, and the current by "
-                    f"{abs(current - coarse[1]):.3g} A^2. Smooth the beamformers, or loosen accuracy",
+                    f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} "
+                    f"grid: they last moved by {error:.3g} bit/s/Hz, and the current by "
+                    f"{abs(current - coarse[1]):.3g} A^2; smooth the beamformers, or loosen "
+                    "accuracy",
                     ResolutionWarning,
                     stacklevel=2,
                 )
@@ -116,7 +117,7 @@ def evaluate(
     )
 
 
-def _kernels(scenario: Scenario, method: Functional, memory_limit: float) -> list[Series]:
+def _whole_channels(scenario: Scenario, method: Functional, memory_limit: float) -> list[Series]:
     """Each user's whole channel, resolved to rounding and in units of its noise."""
     links = links_of(scenario)
     orders = [envelope.first_orders(link, 0.0) for link in links]

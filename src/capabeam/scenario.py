@@ -16,6 +16,10 @@ IMPEDANCE = 120 * math.pi
 Numbers = Sequence[float] | Array
 
 
+class ContactError(ValueError):
+    """A user touches the BS. In a sweep that is one drop's fault, not the specification's."""
+
+
 @dataclass(frozen=True)
 class Aperture:
     """A rectangular continuous aperture, polarised along its own y-axis.
@@ -87,7 +91,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         _check_base_station(self.bs)
-        users = _checked_users(self.users, self.bs)
+        users = _checked_users(self.users)
         count = len(users)
         noise = _checks.per_user("noise_variance", self.noise_variance, count, "positive")
         _store(
@@ -99,6 +103,7 @@ class Scenario:
             weights=_as_given(self.weights, _checks.rate_weights(self.weights, count)),
             streams=_as_given(self.streams, _checks.stream_caps(self.streams, count)),
         )
+        _check_clearance(self.bs, users)
 
 
 def noise_of(scenario: Scenario) -> Array:
@@ -159,19 +164,23 @@ def _check_base_station(bs: Any) -> None:
         )
 
 
-def _checked_users(users: Any, bs: Aperture) -> tuple[Antenna, ...]:
+def _checked_users(users: Any) -> tuple[Antenna, ...]:
     checked = tuple(users) if isinstance(users, Iterable) else ()
     if not checked:
         raise ValueError(f"users must list at least one Aperture or PointAntenna, got {users!r}")
     for k, user in enumerate(checked):
         if not isinstance(user, Antenna):
             raise ValueError(f"users[{k}] must be an Aperture or a PointAntenna, got {user!r}")
+    return checked
+
+
+def _check_clearance(bs: Aperture, users: Sequence[Antenna]) -> None:
+    for k, user in enumerate(users):
         if clearance(bs, user) <= 1e-12 * max(bs.size):
-            raise ValueError(
+            raise ContactError(
                 f"users[{k}] with center {user.center} touches or crosses the BS aperture, "
                 "where the channel is singular; move it away"
             )
-    return checked
 
 
 def _pose(antenna: Antenna) -> dict[str, tuple[float, ...]]:

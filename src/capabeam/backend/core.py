@@ -25,7 +25,7 @@ def without_spare_rows(channels: Array) -> Array:
     """Rotate away the receive dimensions beyond Nt, which hear only noise."""
     if channels.shape[-2] <= channels.shape[-1]:
         return channels
-    return np.linalg.qr(channels.astype(complex), mode="r")
+    return np.asarray(np.linalg.qr(channels.astype(complex), mode="r"))
 
 
 def solve_stacked(

@@ -9,6 +9,7 @@ from .. import _checks
 from .._checks import Array
 from .functional import Functional
 from .geometry import Axis
+from .quadrature import round_up
 
 Beamformer = Callable[[Array], Any]
 Rule = tuple[Array, Array]
@@ -139,3 +140,8 @@ def nodes_for(kernels: Sequence[Series], i: int) -> float:
     radians = max(abs(kernel.axes[i].radians(side)) for kernel in kernels for side in (-1, 1))
     order = max(kernel.coefficients.shape[i + 1] for kernel in kernels)
     return radians + 3 * radians ** (1 / 3) + order
+
+
+def ample_rules(kernels: Sequence[Series], method: Functional) -> list[Rule]:
+    """Rules for `transmit` that are not checked afterwards: for starts and pictures only."""
+    return [method.rule(kernels[0].axes[i], round_up(1.2 * nodes_for(kernels, i))) for i in (0, 1)]

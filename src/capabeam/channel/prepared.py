@@ -16,6 +16,7 @@ from ..scenario import Scenario, caps_of, noise_of
 from . import limits
 from .envelope import workspace
 from .functional import Functional
+from .functions import Series
 from .geometry import links_of
 from .methods import method_named
 from .modes import Budget, Modes, modes_of
@@ -144,6 +145,11 @@ def coordinates_of(modes: Sequence[Modes], method: Functional, i: int) -> list[A
     """`Functional.coordinates` of all users, on the BS's x (0) or y (1)."""
     orders = [m.transmit.shape[i + 1] for m in modes]
     return method.coordinates([m.axes[i + 2] for m in modes], orders)
+
+
+def transmit_series(channel: Channel) -> list[Series]:
+    """Each user's transmit functions."""
+    return [Series(modes.axes[2:], modes.transmit) for modes in channel._modes]
 
 
 def offsets_of(modes: Sequence[Modes]) -> Array:

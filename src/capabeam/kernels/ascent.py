@@ -215,7 +215,8 @@ def climb(
             if count < limit:
                 room = history[count : min(count + _CYCLE, limit)]
                 uplink, point, taken = _quasi_newton(
-                    gram, offsets, weights, uplink, edges, point, interference, 0.01 * enough, room, cancel
+                    gram, offsets, weights, uplink, edges, point, interference,
+                    0.01 * enough, room, cancel,
                 )  # fmt: skip
                 count += taken
 

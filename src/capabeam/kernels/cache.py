@@ -26,6 +26,9 @@ from numba.core.serialize import dumps
 
 _HERE = Path(__file__).parent
 
+# The folders that this process has loaded kernels from, or saved them to.
+in_use: set[Path] = set()
+
 
 def folders() -> Iterator[Path]:
     """The places where kernels are looked for; the first writable one receives new ones."""
@@ -69,7 +72,11 @@ class KernelCache(NullCache):
         name = self._file_name(signature, context.codegen())
         for folder in folders():
             with contextlib.suppress(Exception):
-                return CompileResult._rebuild(context, *pickle.loads((folder / name).read_bytes()))
+                result = CompileResult._rebuild(
+                    context, *pickle.loads((folder / name).read_bytes())
+                )
+                in_use.add(folder)
+                return result
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -82,6 +89,7 @@ class KernelCache(NullCache):
                 folder.mkdir(parents=True, exist_ok=True)
                 partial.write_bytes(payload)
                 partial.replace(folder / name)
+                in_use.add(folder)
                 return
             except OSError:
                 with contextlib.suppress(OSError):

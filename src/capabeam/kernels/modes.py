@@ -31,7 +31,7 @@ def to_legendre(samples: Array, first: Array, second: Array, third: Array, last:
         for j in range(i % 2, 2 * y, 2):
             paired[j, i] = last[i // 2, j // 2]
     spare = np.empty(samples.size)
-    _transform_axis(samples, np.int64(1), first, spare)
+    _transform_axis(samples, 1, first, spare)
     _transform_axis(spare, a, second, samples)
     _transform_axis(samples, a * b, third, spare)
     rows = (a * b * x, 2 * y)

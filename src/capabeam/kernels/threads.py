@@ -11,7 +11,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
@@ -106,7 +106,7 @@ def spread(task: Callable[[Item], Outcome], items: Sequence[Item], work: float) 
                 if not cancel[0]:
                     outcomes[index] = task(items[index])
 
-    helpers = []
+    helpers: list[Future[None]] = []
     try:
         # The pool refuses work once the interpreter has begun to exit.
         with contextlib.suppress(RuntimeError):
@@ -171,6 +171,11 @@ def wide_blas(order: float) -> Iterator[bool]:
                 _set_blas([1] * len(process.callers_blas))
 
 
+def is_only_thread() -> bool:
+    """Whether the program has no Python thread but this one and this module's pool."""
+    return sum(not thread.name.startswith(_PREFIX) for thread in threading.enumerate()) == 1
+
+
 @contextlib.contextmanager
 def numba_threads() -> Iterator[bool]:
     """Yield whether a parallel kernel may run here, with Numba's pool held to `limit`.
@@ -185,9 +190,8 @@ def numba_threads() -> Iterator[bool]:
     before = numba.get_num_threads()
     # Launching Numba's pool fixes the start method, which the caller may yet want to choose.
     multiprocessing.set_start_method(start_method, force=True)
-    strangers = [t for t in threading.enumerate() if not t.name.startswith(_PREFIX)]
     numba.set_num_threads(min(before, limit()))
     try:
-        yield len(strangers) == 1 or numba.threading_layer() != "workqueue"
+        yield is_only_thread() or numba.threading_layer() != "workqueue"
     finally:
         numba.set_num_threads(before)

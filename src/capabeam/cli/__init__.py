@@ -1,0 +1,47 @@
+"""The `capabeam` command. Each module here adds its commands with `register`."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._version import __version__
+from . import reproduce, runs, solve, warmup, wmmse
+from .common import compile_notice
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status: 0, 1 for an error, 130 for Ctrl-C."""
+    parser = argparse.ArgumentParser(
+        prog="capabeam",
+        description="Sum-rate-optimal beamforming for multiuser continuous aperture arrays.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"capabeam {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (solve, wmmse, runs, reproduce, warmup):
+        module.register(commands)
+    options = parser.parse_args(arguments)
+    try:
+        with compile_notice(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # or Python complains again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"capabeam: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("capabeam: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"capabeam: warning: {message}", file=sys.stderr)

@@ -1,0 +1,133 @@
+"""What the commands share: flags, tables, and word of compilation."""
+
+import argparse
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from ..results import Report
+
+Arguments = argparse.Namespace
+SOLVER_FLAGS = ("effort", "tolerance", "max_iterations", "bound")
+
+
+def add_command(commands: Any, name: str, run: Callable[[Arguments], None]) -> Any:
+    """Add a command, described by the docstring of the function that runs it."""
+    # Without abbreviations, a flag added later cannot break a script.
+    parser = commands.add_parser(
+        name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_solver_flags(group: Any) -> None:
+    """The flags named in `SOLVER_FLAGS`."""
+    group.add_argument("--effort", type=int, help="0 to 6: more races more starts (default 1)")
+    group.add_argument("--tolerance", type=float, help="when to stop (default 1e-5)")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="for each start")
+    group.add_argument("--bound", choices=("interference_free", "dpc"), help="which upper bound")
+
+
+def given(options: Arguments, names: Sequence[str]) -> dict[str, Any]:
+    """The flags that were set; a list of one value becomes that value."""
+    values = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: v[0] if isinstance(v, list) and len(v) == 1 else v for name, v in values.items()}
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Right-aligned columns."""
+    cells = [header, *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+
+def record_of(result: Report, shares: Any) -> dict[str, Any]:
+    """A result as plain data; `shares` is each user's part of the budget."""
+    names = (
+        "rates",
+        "streams",
+        "sum_rate",
+        "weighted_sum_rate",
+        "upper_bound",
+        "status",
+        "iterations",
+    )
+    record = {name: np.asarray(getattr(result, name)).tolist() for name in names}
+    gap = 1 - result.weighted_sum_rate / result.upper_bound if result.upper_bound else 0.0
+    return record | {"budget_shares": np.asarray(shares).tolist(), "gap": gap}
+
+
+def describe(record: dict[str, Any]) -> str:
+    """`record_of` and a `Stopwatch`'s record, for people."""
+    users = zip(record["rates"], record["streams"], record["budget_shares"], strict=True)
+    rows = [
+        (k, f"{rate:.6g}", streams, f"{share:.1%}")
+        for k, (rate, streams, share) in enumerate(users)
+    ]
+    lines = [table(("user", "rate (bit/s/Hz)", "streams", "budget share"), rows), ""]
+    lines.append(f"sum rate     {record['sum_rate']:.7g} bit/s/Hz")
+    if abs(record["weighted_sum_rate"] - record["sum_rate"]) > 1e-12 * record["sum_rate"]:
+        lines.append(f"weighted     {record['weighted_sum_rate']:.7g} bit/s/Hz")
+    lines.append(
+        f"upper bound  {record['upper_bound']:.7g} bit/s/Hz (gap {100 * record['gap']:.2g}%)"
+    )
+    lines.append(f"status       {record['status']} (iterations: {record['iterations']})")
+    lines.append(
+        f"time         {1e3 * record['seconds']:.1f} ms, "
+        f"plus {record['loading_seconds']:.2f} s to load the kernels"
+    )
+    return "\n".join(lines)
+
+
+class Stopwatch(event.Listener):  # type: ignore[misc]
+    """Times a call, apart from the time that Numba spends loading or compiling kernels."""
+
+    def __init__(self) -> None:
+        self.lock, self.waiting, self.since, self.loading = threading.Lock(), 0, 0.0, 0.0
+        self.record: dict[str, float] = {}
+
+    def on_start(self, _: Any) -> None:
+        with self.lock:
+            self.waiting += 1
+            self.since = time.perf_counter() if self.waiting == 1 else self.since
+
+    def on_end(self, _: Any) -> None:
+        with self.lock:
+            self.waiting -= 1
+            self.loading += 0.0 if self.waiting else time.perf_counter() - self.since
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Time the block, and leave the outcome in `record`."""
+        began = time.perf_counter()
+        with event.install_listener("numba:compiler_lock", self):
+            yield
+        seconds = time.perf_counter() - began - self.loading
+        self.record = {"seconds": seconds, "loading_seconds": self.loading}
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            print(
+                "capabeam: compiling kernels (on first use only; they are then cached)",
+                file=sys.stderr,
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def compile_notice() -> Any:
+    """A context in which the first compilation is announced on stderr."""
+    return event.install_listener("numba:compile", _Notice())

@@ -1,0 +1,117 @@
+"""``capabeam sweep``, ``export`` and ``plot``."""
+
+import sys
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from ..io import tables
+from ..io.files import check_output
+from ..io.solutions import load_solution
+from ..plots import canvas, plot_sweep
+from ..sweep import store
+from ..sweep.results import Average, load_sweep
+from ..sweep.runner import run_sweep
+from ..sweep.spec import load_spec
+from . import common
+from .common import Arguments
+from .solve import draw
+
+
+def register(commands: Any) -> None:
+    """Add the commands."""
+    add = common.add_command(commands, "sweep", sweep).add_argument
+    add("spec", help="a .toml or .json specification")
+    add("--out", metavar="RUN.db", help="the store; the same command resumes it")
+    add("--workers", type=int, metavar="N", help="local processes (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add("--dry-run", action="store_true", help="check the specification and show its size")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    add = common.add_command(commands, "export", export).add_argument
+    add("store", metavar="RUN.db")
+    add("out", metavar="OUT", help="a .csv, .npz or .mat file")
+
+    add = common.add_command(commands, "plot", plot).add_argument
+    add("file", help="a run (.db) or a saved solution (.npz)")
+    add("--out", metavar="NAME.png", help=".png, .pdf or .svg (default: beside the file)")
+    add("--x", metavar="SETTING", help="the varied setting on the x-axis (default: the first)")
+
+
+def sweep(options: Arguments) -> None:
+    """Run, resume or extend a Monte-Carlo sweep."""
+    if options.dry_run:
+        print(_size_of(options.spec, options.out))
+        return
+    if not options.out:
+        raise ValueError("sweep needs --out RUN.db, or --dry-run")
+    keywords = common.given(options, ("workers", "scheduler"))
+    found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
+    print(summary(found))
+    if any(average.failed for average in found):
+        with store.reading(options.out) as run:
+            first = run.first_error()
+        failed = f"{sum(average.failed for average in found)} solves failed; the first: {first}"
+        if not any(average.solved for average in found):
+            raise ValueError(f"all {failed}")
+        print(f"capabeam: warning: {failed}", file=sys.stderr)
+
+
+def summary(found: list[Average]) -> str:
+    """A run's averages as a table."""
+    header = (
+        *found[0].settings,
+        "method",
+        "precoder",
+        "mean sum rate",
+        "95% +-",
+        "solved",
+        "failed",
+    )
+    rows = [
+        (
+            *(f"{v:g}" if isinstance(v, float) else v for v in a.settings.values()),
+            *(a.method, a.precoder, f"{a.mean:.6g}", f"{a.margin:.3g}", a.solved, a.failed),
+        )
+        for a in found
+    ]
+    return common.table(header, rows)
+
+
+def _size_of(path: str, out: str | None) -> str:
+    spec, done = load_spec(path), 0
+    if out and Path(out).exists():
+        with store.reading(out) as run:
+            store.check_same(spec, run.spec, out)
+            done = run.count(spec.drops)
+    total = spec.drops * spec.solves_per_drop
+    return (
+        f"{total} solves: {spec.drops} drops x {len(spec.points)} points x {len(spec.methods)} "
+        f"methods x {len(spec.precoders)} precoders\n"
+        f"{spec.drops * len(spec.groups) * len(spec.methods)} channels to prepare\n"
+        f"{done} solves stored, {total - done} to go"
+    )
+
+
+def export(options: Arguments) -> None:
+    """Write a run as a table, with a row for each solve."""
+    check_output(options.out, tables.SUFFIXES)
+    if Path(options.out).resolve() == Path(options.store).resolve():
+        raise ValueError(f"this would overwrite the run in {options.out}; name another file")
+    columns = load_sweep(options.store)
+    tables.write_table(options.out, columns)
+    failed = int((columns["error"] != "").sum())
+    print(f"wrote {len(columns['drop'])} rows to {options.out} ({failed} failed)", file=sys.stderr)
+
+
+def plot(options: Arguments) -> None:
+    """Draw a run's means with confidence bands, or a saved solution."""
+    out = Path(options.out or Path(options.file).with_suffix(".png"))
+    canvas.check_picture(out)
+    if not zipfile.is_zipfile(options.file):
+        canvas.save(plot_sweep(options.file, options.x), out)
+        print(f"wrote {out}", file=sys.stderr)
+    elif options.x:
+        raise ValueError("--x applies to a run, not to a saved solution")
+    else:
+        draw(load_solution(options.file), out)

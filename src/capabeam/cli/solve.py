@@ -1,0 +1,135 @@
+"""``capabeam solve``."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from .. import plots
+from ..channel.grid import Grid
+from ..channel.methods import METHODS
+from ..design import ALGORITHMS, PRECODERS, beamformers_of, solve
+from ..evaluation import evaluate
+from ..io import scenarios, solutions
+from ..io.files import check_output
+from ..io.units import quantity
+from ..plots import canvas
+from ..scenario import Scenario
+from ..solution import Solution
+from . import common
+from .common import Arguments, given
+
+_PICTURES = {
+    "currents": plots.plot_currents,
+    "fields": plots.plot_fields,
+    "convergence": plots.plot_convergence,
+}
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = common.add_command(commands, "solve", run)
+    parser.add_argument("scenario", nargs="?", help="a .toml or .json file; flags override it")
+
+    add = parser.add_argument_group("scenario (the defaults are the paper's)").add_argument
+    add("--seed", type=int, nargs="+", help="of the drop (0); 'S I' is drop I of a sweep seeded S")
+    add("--users", type=int, metavar="K", help="how many (3)")
+    add("--frequency", help="such as 28GHz")
+    add("--wavelength", help="in metres, or such as 10.7mm")
+    add("--bs-size", nargs="+", metavar="SIDE", help="one or two sides (2 m)")
+    add("--user-size", nargs="+", metavar="SIDE", help="one or two sides (0.5 m), or 'point'")
+    for axis, default in (("x", "-5 5"), ("y", "-5 5"), ("z", "20 30")):
+        add(f"--{axis}-range", nargs=2, metavar=("LOW", "HIGH"), help=f"of the users ({default})")
+    add("--max-rotation", metavar="ANGLE", help="of the users (90deg)")
+    add("--current-budget", "--budget", metavar="A2", help="in A^2 (1)")
+    add("--noise-variance", "--noise", nargs="+", metavar="V2", help="one, or one a user (5.6e-3)")
+    add("--weights", nargs="+", metavar="W", help="one a user")
+    add("--streams", nargs="+", metavar="D", help="cap: one, or one a user")
+
+    group = parser.add_argument_group("design")
+    add = group.add_argument
+    add("--method", choices=METHODS, default="functional")
+    add("--precoder", choices=PRECODERS, default="wmmse")
+    add("--accuracy", type=float, help="relative, of the sum rate (default 1e-5)")
+    common.add_solver_flags(group)
+    add("--algorithm", choices=ALGORITHMS, help="'published' is the paper's Table I")
+    add("--start", metavar="SOLUTION.npz", help="start from a saved solution")
+    add("--start-seed", type=int, default=0, metavar="N", help="of the random starts")
+    add("--grid", action="store_true", help="design on the paper's fixed grid")
+    add("--user-points", type=int, metavar="M_U", help="of a fixed grid (100)")
+    add("--bs-points", type=int, metavar="M_B", help="of a fixed grid (the paper's rule)")
+    add("--fourier-terms", type=int, nargs="+", metavar="N", help="odd, an axis: one, or BS USER")
+    add("--spacing", help="of SPDA elements (half a wavelength)")
+    add("--memory-limit", metavar="SIZE", help="such as 16GB (default 4GB)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--verify", action="store_true", help="integrate the returned beamformers afresh")
+    add("--save", metavar="SOLUTION.npz", help="save the solution with its functions")
+    add("--plot", metavar="NAME.png", help="draw NAME-currents, NAME-fields and NAME-convergence")
+
+
+def run(options: Arguments) -> None:
+    """Design the beamformers of one scenario; with no arguments, the paper's setup."""
+    scenario = _scenario(options)
+    if options.save:
+        check_output(options.save, solutions.SUFFIXES)
+    if options.plot:
+        canvas.check_picture(options.plot)
+    shared = given(options, ("method", "accuracy", "fourier_terms"))
+    for name, kind in (("spacing", "length"), ("memory_limit", "bytes")):
+        shared |= {key: quantity(key, text, kind) for key, text in given(options, [name]).items()}
+    keywords = given(options, ("precoder", "algorithm", *common.SOLVER_FLAGS))
+    if (points := given(options, ("user_points", "bs_points"))) or options.grid:
+        keywords["grid"] = Grid(**points)
+    if options.start:
+        keywords["start"] = solutions.load_solution(options.start)
+
+    watch = common.Stopwatch()
+    with watch.running():
+        solution = solve(scenario, seed=options.start_seed, **shared, **keywords)
+    if options.save:
+        solutions.save_solution(solution, options.save)
+    record = common.record_of(solution, solution.currents / scenario.current_budget) | watch.record
+    record |= {"method": solution.method, "precoder": solution.precoder}
+    if solution.claimed_sum_rate is not None:
+        record["claimed_sum_rate"] = solution.claimed_sum_rate
+    if options.verify:
+        found = evaluate(scenario, beamformers_of(solution), **shared)
+        record["verified"] = vars(found) | {"rates": found.rates.tolist()}
+    print(json.dumps(record, indent=2) if options.json else _describe(scenario, record))
+    if options.plot:
+        draw(solution, Path(options.plot))
+
+
+def draw(solution: Solution, name: Path) -> None:
+    """Write a solution's three pictures beside `name`."""
+    for title, plot in _PICTURES.items():
+        path = name.with_stem(f"{name.stem}-{title}")
+        canvas.save(plot(solution), path)
+        print(f"wrote {path}", file=sys.stderr)
+
+
+def _scenario(options: Arguments) -> Scenario:
+    settings = scenarios.read_settings(options.scenario) if options.scenario else {}
+    flags = scenarios.parse_settings(given(options, ("seed", *scenarios.SETTINGS)), seeded=True)
+    if flags.keys() & {"wavelength", "frequency"}:
+        settings = {k: v for k, v in settings.items() if k not in ("wavelength", "frequency")}
+    return scenarios.build_scenario(settings | flags)
+
+
+def _describe(scenario: Scenario, record: dict[str, Any]) -> str:
+    width, height = scenario.bs.size
+    lines = [
+        f"{record['method']} {record['precoder']}: {width:g} m x {height:g} m BS, wavelength "
+        f"{scenario.wavelength:.4g} m, budget {scenario.current_budget:g} A^2\n",
+        common.describe(record),
+    ]
+    if "claimed_sum_rate" in record:
+        lines.append(f"grid claims  {record['claimed_sum_rate']:.7g} bit/s/Hz")
+    if found := record.get("verified"):
+        lines.append(
+            f"verified     {found['sum_rate']:.7g} bit/s/Hz (error {found['error']:.1g}), "
+            f"using {found['current']:.7g} A^2"
+        )
+    return "\n".join(lines)
