@@ -1,6 +1,7 @@
 """Inputs with known answers (see data/README.md), and seeded random ones."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +74,14 @@ def random_geometry(kind, seed):
             "streams": generator.integers(1, 5, len(users)),
         }
     return cb.Scenario(wavelength, cb.Aperture(bs), users, **settings)
+
+
+def beamformers(solution):
+    return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
+
+
+def small(seed=0, **changes):
+    """A drop on which every dense definition is cheap."""
+    box = {"x_range": (-2, 2), "y_range": (-2, 2), "z_range": (3, 5)}
+    sizes = {"wavelength": 0.125, "bs_size": (0.6, 0.45), "user_size": (0.3, 0.2)}
+    return cb.paper_scenario(seed, **box | sizes | {"current_budget": 1e-3} | changes)

@@ -194,7 +194,7 @@ def climb(
                 gradient, price = _gradient(point, offsets, uplink, edges)
                 if blas.inner(gradient, gradient) < 0.1 * enough * price:
                     before = point[0]
-            if not point[0] > 0 or point[0] - before < enough:
+            if not (point[0] > 0 and point[0] - before > enough):
                 states[run] = CONVERGED
                 break
             before = point[0]

@@ -1,0 +1,51 @@
+"""Real subprocesses for the tests."""
+
+import os
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+CAPABEAM = [sys.executable, "-m", "capabeam"]
+
+
+def start(command, cwd=None, **environment):
+    return subprocess.Popen(
+        [str(part) for part in command],
+        cwd=cwd,
+        env=os.environ | {key: str(value) for key, value in environment.items()},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, status=0):
+    """Wait for the process and check its status; the timeout only catches a hang."""
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, err
+    return out, err
+
+
+def run(command, cwd=None, **environment):
+    return finish(start(command, cwd, **environment))
+
+
+def script(folder, source):
+    """The command that runs `source` as a file."""
+    path = folder / "script.py"
+    path.write_text(textwrap.dedent(source))
+    return [sys.executable, path]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

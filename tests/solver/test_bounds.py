@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import capabeam as cb
+from capabeam.solver import bounds
+
+from .. import cases, naive
+
+
+@pytest.mark.parametrize("name", cases.names("matrices"))
+def test_the_dirty_paper_bound_is_tight(name):
+    bound = cb.wmmse(*cases.matrices(name), effort=0, bound="dpc").upper_bound
+    assert cases.expected(name)["dpc"] - 0.005 <= bound <= cases.expected(name)["dpc"] * 1.001
+
+
+@pytest.mark.parametrize("steps", [1, 60])
+@pytest.mark.parametrize("weights", [(1, 1), (0.3, 1), (2, 0.5)])
+def test_it_bounds_the_weighted_capacity_however_early_it_stops(weights, steps, monkeypatch):
+    channels = cases.gaussian((2, 1, 2), 3) * [[[1]], [[0.3]]]
+    heavy, light = np.argsort(weights)[::-1]
+    outer = [h.conj().T @ h for h in channels]
+
+    def loss(power):
+        first = np.eye(2) + power * outer[heavy]
+        alone, both = (np.linalg.slogdet(m)[1] for m in (first, first + (20 - power) * outer[light]))
+        return -(weights[heavy] * alone + weights[light] * (both - alone)) / np.log(2)
+
+    capacity = -minimize_scalar(loss, bounds=(0, 20), method="bounded", options={"xatol": 1e-9}).fun
+    monkeypatch.setattr(bounds, "_STEPS", steps)
+    monkeypatch.setattr(bounds, "_ROUNDS", 1)
+    result = cb.wmmse(channels, 20.0, 1.0, weights, bound="dpc")
+    assert result.weighted_sum_rate <= capacity * (1 + 1e-6)
+    assert capacity <= result.upper_bound <= capacity * (1.2 if steps == 1 else 1 + 1e-4)
+
+
+def test_one_user_meets_both_bounds():
+    channel = cases.gaussian((1, 4, 6), 0)
+    for bound in ("interference_free", "dpc"):
+        result = cb.wmmse(channel, 3.0, 0.5, bound=bound)
+        assert result.sum_rate <= result.upper_bound
+        assert result.upper_bound == pytest.approx(naive.capacity(channel[0], 3.0, 0.5), rel=1e-9)

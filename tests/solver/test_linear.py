@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import capabeam as cb
+
+from .. import cases, naive
+
+
+def test_zero_forcing_reference():
+    solution = cb.solve(cases.scenario("four-weighted"), precoder="zf")
+    assert solution.weighted_sum_rate == pytest.approx(12.442662078, rel=1e-5)
+    assert (solution.status, solution.iterations) == ("closed_form", 0)
+
+
+def test_zero_forcing_is_block_diagonalisation_and_leaves_no_interference():
+    scenario = cases.small(weights=[1, 2, 0.5], user_size=0.2, bs_size=1.0, current_budget=1.0)
+    solution = cb.solve(scenario, "spda", "zf", spacing=0.11)
+
+    def rule(size):
+        return naive.elements(size, scenario.wavelength, 0.11)
+
+    dense = naive.matrices(scenario, rule, rule)
+    expected = naive.block_diagonalisation(dense, 1.0, 5.6e-3, scenario.weights)
+    np.testing.assert_allclose(solution.rates, naive.rates(dense, expected, 5.6e-3), rtol=1e-6)
+    heard = [np.linalg.norm(h @ solution.element_weights(0)) for h in dense]
+    assert max(heard[1:]) < 1e-5 * heard[0]
+
+
+@pytest.mark.parametrize(("precoder", "loading"), [("mmse", 3 * 5.6e-3 / 1e-3), ("mrt", np.inf)])
+def test_mmse_and_mrt_point_along_their_textbook_directions(precoder, loading):
+    scenario = cases.small(user_size=None)
+    dense = naive.matrices(scenario, lambda s: naive.grid(s, 24), lambda s: naive.grid(s, 1))
+    gains = np.array([np.linalg.norm(h) ** 2 / 5.6e-3 for h in dense])
+    directions, powers = naive.regularised(dense, 1.0, loading), naive.water_fill(gains, 1e-3)[1]
+    expected = [v * np.sqrt(p) / np.linalg.norm(v) for v, p in zip(directions, powers, strict=True)]
+    rates = cb.solve(scenario, precoder=precoder).rates
+    np.testing.assert_allclose(rates, naive.rates(dense, expected, 5.6e-3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["functional", "fourier", "spda"])
+def test_impossible_zero_forcing_says_why(method):
+    scenario = cases.small(users=cases.small().users[:1] * 2)
+    with pytest.raises(ValueError, match=r"impossible.*users\[0\].*coincide"):
+        cb.solve(scenario, method, "zf")
+
+
+@pytest.mark.parametrize("name", cases.names("multiuser", "point_users", "crowded")[:-1])
+def test_wmmse_is_not_below_a_closed_form(name):
+    scenario = cases.scenario(name)
+    ours = cb.solve(scenario).weighted_sum_rate
+    for precoder in ("mmse", "mrt", *["zf"] * ("16" not in name)):
+        assert ours >= cb.solve(scenario, precoder=precoder).weighted_sum_rate * (1 - 1e-6)
