@@ -120,7 +120,11 @@ def test_functions_do_not_depend_on_how_points_are_grouped():
         np.testing.assert_allclose(function(1, points), one_by_one, rtol=1e-9)
         assert not function(1, [[1.5, 0]]).any()
         assert function(1, np.empty((0, 2))).shape == (0, solution.streams[1])
-        for k, bad, name in ((3, points, "index"), (0, [0, 0], "points"), (0, [[np.nan, 0]], "points")):
+        for k, bad, name in (
+            (3, points, "index"),
+            (0, [0, 0], "points"),
+            (0, [[np.nan, 0]], "points"),
+        ):
             with pytest.raises(ValueError, match=name):
                 function(k, bad)
 
@@ -128,7 +132,9 @@ def test_functions_do_not_depend_on_how_points_are_grouped():
 def test_solutions_are_frozen_and_pickle():
     solution = cb.solve(cases.scenario("2.4GHz-1"))
     copy = pickle.loads(pickle.dumps(solution))
-    np.testing.assert_array_equal(copy.beamformer(0, [[0.1, 0]]), solution.beamformer(0, [[0.1, 0]]))
+    np.testing.assert_array_equal(
+        copy.beamformer(0, [[0.1, 0]]), solution.beamformer(0, [[0.1, 0]])
+    )
     assert copy.history[-1] == copy.weighted_sum_rate
     assert len(copy.history) == copy.iterations
     with pytest.raises(ValueError, match="read-only"):

@@ -31,7 +31,10 @@ def test_a_fast_ripple_is_found_by_refining():
     def rippled(k, points):
         return waves(k, points) * (1 + np.cos(500 * points[:, :1]))
 
-    found, expected = cb.evaluate(cases.small(), callables(rippled)), naive.judge(cases.small(), rippled, 220, 8)
+    found, expected = (
+        cb.evaluate(cases.small(), callables(rippled)),
+        naive.judge(cases.small(), rippled, 220, 8),
+    )
     assert found.sum_rate == pytest.approx(expected[0].sum(), rel=1e-6)
     assert found.current == pytest.approx(expected[1], rel=1e-6)
 
@@ -39,7 +42,9 @@ def test_a_fast_ripple_is_found_by_refining():
 def test_a_step_does_not_pass_as_settled():
     steps = callables(lambda k, points: points[:, 0] + 0.3 * points[:, 1] ** 2 > 0.03 * k + 0.01)
     with pytest.warns(cb.ResolutionWarning, match="not settled"):
-        found = cb.evaluate(cases.small(), [lambda p, f=f: 0.1 * f(p) for f in steps], accuracy=1e-8)
+        found = cb.evaluate(
+            cases.small(), [lambda p, f=f: 0.1 * f(p) for f in steps], accuracy=1e-8
+        )
     assert found.error > 1e-8 * found.sum_rate
 
 

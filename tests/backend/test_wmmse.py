@@ -51,7 +51,10 @@ def assert_sound(problem, precoders, rates, bound):
     np.testing.assert_allclose(rates, achieved, rtol=0, atol=1e-6 * achieved.sum())
     assert np.linalg.norm(np.hstack(precoders)) ** 2 <= power * (1 + 1e-12)
     weights = np.broadcast_to(problem.get("weights", 1.0), len(channels))
-    noise, caps = (np.broadcast_to(problem.get(k, v), len(channels)) for k, v in (("noise", 1), ("streams", 99)))
+    noise, caps = (
+        np.broadcast_to(problem.get(k, v), len(channels))
+        for k, v in (("noise", 1), ("streams", 99))
+    )
     alone = [
         weights[k] * naive.capacity(np.asarray(h, complex), power, noise[k], caps[k])
         for k, h in enumerate(channels)
@@ -96,7 +99,10 @@ def with_nan(channels, index):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"channels": with_nan(H, (2, 1, 4))}, r"user 2 .*antenna 1 \(axis 0\).*antenna 4 \(axis 1\)"),
+        (
+            {"channels": with_nan(H, (2, 1, 4))},
+            r"user 2 .*antenna 1 \(axis 0\).*antenna 4 \(axis 1\)",
+        ),
         ({"channels": [H[0], H[1, :, :4]]}, "user 1 has 4 transmit antennas along axis 1"),
         ({"channels": [H[0], H[1, 0]]}, r"user 1 must have shape \(Nr, Nt\)"),
         ({"channels": [H[0], H[1, :0]]}, "user 1 is empty along axis 0"),
@@ -120,7 +126,10 @@ def test_a_batch_equals_its_problems_and_a_bad_draw_costs_only_itself():
     channels = cases.gaussian((40, 4, 2, 5), 0)
     channels[3, 1, 0, 0], channels[17], channels[30, 0] = np.nan, 0, np.inf
     generator = np.random.default_rng(0)
-    power, (noise, weights) = 10 ** generator.uniform(-9, 4, 40), generator.uniform(0.5, 2, (2, 40, 4))
+    power, (noise, weights) = (
+        10 ** generator.uniform(-9, 4, 40),
+        generator.uniform(0.5, 2, (2, 40, 4)),
+    )
     batch = cb.wmmse_batch(channels, power, noise, weights)
     assert np.flatnonzero(batch.status == "invalid").tolist() == [3, 30]
     assert np.isnan(batch.sum_rate[[3, 30]]).all()
@@ -137,7 +146,9 @@ def test_a_batch_takes_a_warm_start_and_may_be_empty():
     best = cb.wmmse_batch(channels, 100.0, effort=2)
     warm = cb.wmmse_batch(channels, 100.0, start=best, effort=0, max_iterations=1)
     assert np.all(warm.sum_rate >= best.sum_rate * (1 - 1e-9))
-    assert np.all(cb.wmmse_batch(channels, 100.0, start=best.precoders * 0).sum_rate > 0.9 * best.sum_rate)
+    assert np.all(
+        cb.wmmse_batch(channels, 100.0, start=best.precoders * 0).sum_rate > 0.9 * best.sum_rate
+    )
     assert cb.wmmse_batch(channels[:0]).rates.shape == (0, 4)
     with pytest.raises(ValueError, match=r"noise must broadcast to \(B, K\)"):
         cb.wmmse_batch(channels, noise=np.ones(6))

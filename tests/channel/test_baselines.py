@@ -37,11 +37,16 @@ def test_spda_equals_its_dense_definition(spacing, precoder):
     def rule(size):
         return naive.elements(size, scenario.wavelength, spacing)
 
-    dense, weights = naive.matrices(scenario, rule, rule), [solution.element_weights(k) for k in range(3)]
+    dense, weights = (
+        naive.matrices(scenario, rule, rule),
+        [solution.element_weights(k) for k in range(3)],
+    )
     assert_equal_to_dense(scenario, solution, dense, weights)
     positions, areas = rule(scenario.bs.size)
     np.testing.assert_allclose(solution.element_positions(), positions, atol=1e-15)
-    np.testing.assert_allclose(solution.beamformer(0, positions) * areas[0] ** 0.5, weights[0], atol=1e-12)
+    np.testing.assert_allclose(
+        solution.beamformer(0, positions) * areas[0] ** 0.5, weights[0], atol=1e-12
+    )
     verified = cb.evaluate(scenario, cases.beamformers(solution), "spda", spacing=spacing)
     np.testing.assert_allclose(verified.rates, naive.rates(dense, weights, 5.6e-3), atol=1e-9)
 
@@ -59,15 +64,21 @@ def test_fourier_equals_its_dense_definition(terms, precoder):
 
     def basis(size, order, count):
         points, weights = naive.grid(size, order)
-        return naive.fourier_basis(size, scenario.wavelength, points, count) * weights[:, None] ** 0.5
+        return (
+            naive.fourier_basis(size, scenario.wavelength, points, count) * weights[:, None] ** 0.5
+        )
 
     sampled = naive.matrices(scenario, lambda s: naive.grid(s, 44), lambda s: naive.grid(s, 24))
     dense = [
-        basis(naive.size_of(user), 24, terms[1]).conj().T @ h @ basis(scenario.bs.size, 44, terms[0])
+        basis(naive.size_of(user), 24, terms[1]).conj().T
+        @ h
+        @ basis(scenario.bs.size, 44, terms[0])
         for user, h in zip(MIXED, sampled, strict=True)
     ]
     columns = dense[0].shape[1]
-    precoders = [solution.fourier_coefficients(k).reshape(columns, solution.streams[k]) for k in range(3)]
+    precoders = [
+        solution.fourier_coefficients(k).reshape(columns, solution.streams[k]) for k in range(3)
+    ]
     assert_equal_to_dense(scenario, solution, dense, precoders)
 
     _, current, errors = naive.judge(scenario, solution.beamformer, 60, 24, solution.combiner)

@@ -16,10 +16,17 @@ SCENARIO = cases.scenario("2.4GHz-0")
 @pytest.mark.parametrize("method", ["functional", "fourier", "spda"])
 @pytest.mark.parametrize(
     "changes",
-    [{"current_budget": 1e-3}, {"current_budget": 1e-11}, {"weights": (0.1, 1, 3)}, {"streams": 99}],
+    [
+        {"current_budget": 1e-3},
+        {"current_budget": 1e-11},
+        {"weights": (0.1, 1, 3)},
+        {"streams": 99},
+    ],
 )
 def test_a_channel_is_reused(method, changes, monkeypatch):
-    channel = pickle.loads(pickle.dumps(cb.prepare(dataclasses.replace(SCENARIO, streams=9), method)))
+    channel = pickle.loads(
+        pickle.dumps(cb.prepare(dataclasses.replace(SCENARIO, streams=9), method))
+    )
     changed = dataclasses.replace(SCENARIO, **changes)
     fresh = [cb.solve(changed, method, precoder).sum_rate for precoder in ("wmmse", "mmse")]
     monkeypatch.delattr(prepared, "build")

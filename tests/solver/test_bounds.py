@@ -23,7 +23,9 @@ def test_it_bounds_the_weighted_capacity_however_early_it_stops(weights, steps, 
 
     def loss(power):
         first = np.eye(2) + power * outer[heavy]
-        alone, both = (np.linalg.slogdet(m)[1] for m in (first, first + (20 - power) * outer[light]))
+        alone, both = (
+            np.linalg.slogdet(m)[1] for m in (first, first + (20 - power) * outer[light])
+        )
         return -(weights[heavy] * alone + weights[light] * (both - alone)) / np.log(2)
 
     capacity = -minimize_scalar(loss, bounds=(0, 20), method="bounded", options={"xatol": 1e-9}).fun

@@ -26,7 +26,9 @@ def test_each_iterate_equals_a_literal_inversion_of_j_and_t():
     for iterations in range(1, 5):
         precoders, _ = naive.literal_iteration(dense, precoders, 1e-4, noise, weights)
         solution = cb.solve(scenario, max_iterations=iterations, **settings)
-        assert solution.history[-1] == pytest.approx(weights @ naive.rates(dense, precoders, noise), rel=1e-8)
+        assert solution.history[-1] == pytest.approx(
+            weights @ naive.rates(dense, precoders, noise), rel=1e-8
+        )
         for k, literal in enumerate(precoders):
             ours = solution.beamformer(k, nodes) * bs_weights[:, None] ** 0.5
             assert np.linalg.norm(ours - literal) < 1e-4 * np.linalg.norm(literal)
@@ -46,7 +48,8 @@ def test_the_rate_never_falls_and_is_achieved_at_any_budget(kind, budget):
 
 def test_it_stops_on_the_change_and_follows_its_seed():
     first, again, other = (
-        cb.solve(cases.small(), algorithm="published", tolerance=1e-2, seed=seed) for seed in (1, 1, 2)
+        cb.solve(cases.small(), algorithm="published", tolerance=1e-2, seed=seed)
+        for seed in (1, 1, 2)
     )
     changes = np.diff(first.history)
     assert first.status == "converged"

@@ -18,7 +18,9 @@ def test_reference_matrices(name):
     channels, power, noise = cases.matrices(name)
     result = cb.wmmse(channels, power, noise)
     assert result.sum_rate >= 0.99 * cases.expected(name)["best_known"]
-    np.testing.assert_allclose(result.rates, naive.rates(channels, result.precoders, noise), atol=1e-8)
+    np.testing.assert_allclose(
+        result.rates, naive.rates(channels, result.precoders, noise), atol=1e-8
+    )
     assert result.status == "converged"
 
 
@@ -62,7 +64,10 @@ def test_the_rate_is_below_both_bounds(shape, seed, decibels):
 
 @given(SEEDS, st.integers(-100, 100))
 def test_scale_and_rotation_leave_the_rate_alone(seed, decades):
-    channels, unitary = cases.gaussian((3, 2, 24), seed), np.linalg.qr(cases.gaussian((24, 24), 1))[0]
+    channels, unitary = (
+        cases.gaussian((3, 2, 24), seed),
+        np.linalg.qr(cases.gaussian((24, 24), 1))[0],
+    )
     rate, scale = cb.wmmse(channels, 10.0).sum_rate, 10.0**decades
     assert cb.wmmse(channels * scale, 10.0, scale**2).sum_rate == pytest.approx(rate, rel=1e-6)
     assert cb.wmmse(channels @ unitary, 10.0).sum_rate == pytest.approx(rate, rel=1e-6)

@@ -1,0 +1,131 @@
+"""Disturbed runs, in real processes, must end with the rows of an undisturbed one."""
+
+import contextlib
+import json
+import os
+import signal
+import sqlite3
+import threading
+
+import numpy as np
+import psutil
+import pytest
+
+import capabeam as cb
+
+from .. import processes
+from .test_runner import assert_same_rows, sweep
+
+SPEC = {"drops": 700, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return sweep(SPEC, tmp_path_factory.mktemp("sweep") / "run.db")
+
+
+@pytest.fixture
+def command(tmp_path):
+    (tmp_path / "spec.json").write_text(json.dumps(SPEC))
+    arguments = tmp_path / "spec.json", "--out", tmp_path / "run.db", "--workers", 2
+    return [*processes.CAPABEAM, "sweep", *arguments]
+
+
+def stored(path):
+    with contextlib.suppress(OSError, ValueError):
+        return len(cb.load_sweep(path)["drop"])
+    return 0
+
+
+def assert_whole_then_resumed(path, undisturbed):
+    with contextlib.closing(sqlite3.connect(path)) as connection:
+        assert connection.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+    rows = cb.load_sweep(path)
+    assert len(rows["drop"]) < 2 * SPEC["drops"]
+    kept = np.isin(undisturbed["drop"], rows["drop"])
+    np.testing.assert_array_equal(rows["sum_rate"], undisturbed["sum_rate"][kept])
+    assert_same_rows(sweep(SPEC, path), undisturbed)
+
+
+@pytest.mark.parametrize("interrupt", [False, True], ids=["SIGKILL", "Ctrl-C"])
+def test_a_stopped_run_resumes_and_leaves_no_workers(interrupt, command, tmp_path, undisturbed):
+    (tmp_path / "spec.json").write_text(json.dumps(SPEC | {"drops": 10**7}))
+    process = processes.start(command)
+    processes.wait_until(lambda: stored(tmp_path / "run.db"))
+    if interrupt:
+        os.killpg(process.pid, signal.SIGINT)
+    else:
+        process.kill()
+    # The workers hold its pipes, so this returns only once they have exited too.
+    assert "Traceback" not in processes.finish(process, 130 if interrupt else -signal.SIGKILL)[1]
+    with contextlib.closing(sqlite3.connect(tmp_path / "run.db")) as connection, connection:
+        connection.execute("DELETE FROM solves WHERE drop_index >= ?", (SPEC["drops"] - 1,))
+    assert_whole_then_resumed(tmp_path / "run.db", undisturbed)
+
+
+def test_a_dead_worker_is_replaced(command, tmp_path, undisturbed):
+    process = processes.start(command)
+    processes.wait_until(lambda: psutil.Process(process.pid).children())
+    psutil.Process(process.pid).children()[0].kill()
+    processes.finish(process)
+    assert_same_rows(cb.load_sweep(tmp_path / "run.db"), undisturbed)
+
+
+def test_a_drop_that_kills_its_worker_costs_only_itself(tmp_path, undisturbed):
+    source = f"""
+        import os
+        import capabeam as cb
+        from capabeam.sweep import tasks
+
+        run = tasks._run_task
+        tasks._run_task = lambda spec, task: os._exit(1) if task[0] == 40 else run(spec, task)
+        if __name__ == "__main__":
+            print(cb.run_sweep({SPEC}, "run.db", workers=2, progress=False)[0].failed)
+    """
+    assert processes.run(processes.script(tmp_path, source), tmp_path)[0] == "1\n"
+    rows = cb.load_sweep(tmp_path / "run.db")
+    assert rows["drop"][rows["status"] == "lost"].tolist() == [40, 40]
+    assert_same_rows(sweep(SPEC, tmp_path / "run.db"), undisturbed)
+
+
+def test_a_failed_write(command, tmp_path, undisturbed):
+    sweep(SPEC | {"drops": 5}, tmp_path / "run.db")
+    limited = ["bash", "-c", 'ulimit -f 100 && exec "$@"', "bash", *command]
+    _, err = processes.finish(processes.start(limited), 1)
+    assert "Rows already stored are whole" in err
+    assert "Traceback" not in err
+    assert_whole_then_resumed(tmp_path / "run.db", undisturbed)
+
+
+def test_two_runs_on_one_file(command, tmp_path, undisturbed):
+    for process in [processes.start(command), processes.start(command)]:
+        processes.finish(process)
+    assert_same_rows(cb.load_sweep(tmp_path / "run.db"), undisturbed)
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, undisturbed):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, in_flight = next(iter(client.run(os.getpid).values())), []
+
+        def kill_one():
+            processes.wait_until(lambda: stored(tmp_path / "run.db"))
+            in_flight.append(len(cluster.scheduler.tasks))
+            os.kill(victim, signal.SIGKILL)
+            in_flight.append(stored(tmp_path / "run.db"))
+
+        killer = threading.Thread(target=kill_one)
+        killer.start()
+        rows = sweep(SPEC, tmp_path / "run.db", workers=None, scheduler=cluster.scheduler_address)
+        killer.join()
+        few = sweep(SPEC | {"drops": 3}, tmp_path / "few.db", workers=None, executor=client)
+    jobs, rows_at_the_kill = in_flight
+    assert jobs <= 12
+    assert rows_at_the_kill < 2 * SPEC["drops"]
+    assert_same_rows(rows, undisturbed)
+    np.testing.assert_array_equal(few["sum_rate"], undisturbed["sum_rate"][:6])

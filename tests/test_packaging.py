@@ -1,0 +1,84 @@
+"""Installs from a wheel and from a git URL, with no extras, run outside the checkout."""
+
+import ast
+import shutil
+import sys
+import zipfile
+
+import pytest
+
+import capabeam as cb
+
+from .processes import ROOT, finish, run, start
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """A fresh environment, and a git repository of the working tree."""
+    folder = tmp_path_factory.mktemp("install")
+    repository = folder / "repository"
+    shutil.copytree(ROOT / "src", repository / "src")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, repository)
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
+        run(["git", *command], repository)
+    run([sys.executable, "-m", "venv", folder / "venv"])
+    return folder
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_without_extras(installed, source, tmp_path):
+    pip, capabeam = installed / "venv/bin/pip", installed / "venv/bin/capabeam"
+    target = f"git+{(installed / 'repository').as_uri()}"
+    if source == "wheel":
+        run([pip, "wheel", "--no-deps", "-w", tmp_path, installed / "repository"])
+        (target,) = tmp_path.glob("*.whl")
+        with zipfile.ZipFile(target) as wheel:
+            assert "capabeam/py.typed" in wheel.namelist()
+            assert not any("__pycache__" in name for name in wheel.namelist())
+    run([pip, "uninstall", "-y", "capabeam"])
+    run([pip, "install", "--no-compile", target])
+
+    # Kernels are named by their sources and versions, so the checkout's serve this install too.
+    expected = f"{cb.solve(cb.paper_scenario()).sum_rate:.7g}"
+    for folder in cb.kernels.cache.in_use:
+        shutil.copytree(folder, tmp_path / "cache/capabeam", dirs_exist_ok=True)
+    clean = {"PYTHONPATH": "", "NUMBA_CACHE_DIR": tmp_path / "cache"}
+    assert expected in run([capabeam, "solve"], tmp_path, **clean)[0]
+
+    (tmp_path / "spec.toml").write_text("drops = 1")
+    (tmp_path / "h.mat").write_bytes(bytes(512) + b"\x89HDF")
+    for arguments, extra in (
+        ("solve --plot a.png", "plot"),
+        ("wmmse h.mat", "hdf5"),
+        ("sweep spec.toml --out a.db --scheduler tcp://127.0.0.1:1", "dask"),
+    ):
+        _, err = finish(start([capabeam, *arguments.split()], tmp_path, **clean), 1)
+        assert f'pip install ".[{extra}]"' in err
+
+
+LAYERS = [
+    {"_version", "_checks", "_extras"},
+    {"scenario", "kernels"},
+    {"presets", "channel", "solver"},
+    {"results", "evaluation"},
+    {"backend", "solution"},
+    {"design"},
+    {"warmup", "fields", "io"},
+    {"sweep"},
+    {"plots"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def test_imports_point_one_way():
+    package = ROOT / "src/capabeam"
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [a.name for a in node.names]:
+                    assert rank[name.split(".")[0]] < rank[parts[0]], f"{path} imports {name}"
