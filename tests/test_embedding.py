@@ -40,7 +40,7 @@ if __name__ == "__main__":
             np.testing.assert_allclose(pool.map(work, range(3)), expected, rtol=1e-9)
     with ThreadPoolExecutor(4) as pool:
         others = pool.map(work, [0, 1, 2] * 3)
-        with multiprocessing.get_context("fork").Pool(1) as forked:
+        with multiprocessing.get_context("fork").Pool(3) as forked:
             np.testing.assert_allclose(forked.apply(work, (0,)), expected[0], rtol=1e-9)
         np.testing.assert_allclose([work(seed) for seed in range(3)], expected, rtol=1e-9)
         np.testing.assert_allclose(list(others), expected * 3, rtol=1e-9)
@@ -56,10 +56,10 @@ import numba, scipy.linalg, scipy.special, threadpoolctl
 import numpy as np
 
 def state():
-    blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    blas = [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
     generators = pickle.dumps((np.random.get_state(), random.getstate()))
     log = logging.root.level, logging.root.handlers[:]
-    process = dict(os.environ), signal.getsignal(signal.SIGINT), multiprocessing.get_start_method(True)
+    process = {**os.environ}, signal.getsignal(2), multiprocessing.get_start_method(True)
     return blas, generators, log, process, warnings.filters[:], np.geterr()
 
 threadpoolctl.threadpool_limits(3, "blas")

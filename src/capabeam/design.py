@@ -17,7 +17,7 @@ from .channel.grid import Grid, grid_modes, orders_of, sample_channel
 from .channel.methods import method_named
 from .channel.prepared import Channel
 from .evaluation import ResolutionWarning
-from .kernels import threads
+from .kernels import pools, threads
 from .kernels.links import downlink_rates
 from .results import report
 from .scenario import Scenario, caps_of, weights_of
@@ -115,7 +115,7 @@ def solve(
         return prepared.build(scenario, hardware, accuracy, memory_limit)
 
     job = _Job(scenario, precoder, designer, options, start)
-    with threads.serial_blas():
+    with pools.serial_blas():
         if grid is None:
             return job.converged(channel_at, accuracy)
         if not hardware.complete:
@@ -226,7 +226,7 @@ def _achieved(problem: Problems, design: Designs) -> tuple[Array, Array, Array]:
     """A design's coefficients at unit power, each user's share of that, and the rates in nats."""
     edges = design.edges[0]
     coefficients = design.coefficients[0, : edges[-1]]
-    with threads.wide_blas(edges[-1]):
+    with pools.wide_blas(edges[-1], threads.limit()):
         received = coefficients @ problem.grams[0]
     used = np.concatenate([[0.0], np.vecdot(coefficients, received).real.cumsum()])
     total = used[-1] or 1.0

@@ -15,7 +15,7 @@ from .channel.geometry import links_of
 from .channel.methods import method_named
 from .channel.prepared import checked_scenario
 from .channel.quadrature import round_up
-from .kernels import threads
+from .kernels import pools
 from .kernels.links import downlink_rates
 from .scenario import Scenario, noise_of, weights_of
 
@@ -77,7 +77,7 @@ def evaluate(
     users = len(checked_scenario(scenario).users)
     beamformers = functions.checked_beamformers("beamformers", beamformers, users)
     accuracy = limits.checked_accuracy(accuracy)
-    with threads.serial_blas():
+    with pools.serial_blas():
         kernels = _whole_channels(scenario, hardware, memory_limit)
         offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
 

@@ -11,7 +11,7 @@ from .channel.functions import Series
 from .channel.geometry import links_of
 from .channel.prepared import transmit_series
 from .design import beamformers_of
-from .kernels import threads
+from .kernels import pools
 from .scenario import Aperture, Scenario, clearance, noise_of, size_of
 from .solution import Solution
 
@@ -30,7 +30,7 @@ def power_around(solution: Solution, k: int, pixels: int) -> tuple[Array, Array,
     sides = np.add(size_of(user), margin)
     window = Aperture(sides, user.center, user.rotation)
     view = Scenario(scenario.wavelength, scenario.bs, [window])
-    with threads.serial_blas():
+    with pools.serial_blas():
         (link,), channel = links_of(view), solution._channel
         orders = envelope.first_orders(link, _ERROR)
         expanded = envelope.expand(

@@ -11,7 +11,7 @@ from ._checks import Array
 from .channel import functions
 from .channel.functions import Series
 from .channel.prepared import Channel, coordinates_of, offsets_of
-from .kernels import threads
+from .kernels import pools
 from .kernels.links import update_combiners
 from .results import Report
 from .scenario import Scenario, noise_of
@@ -55,7 +55,7 @@ class Solution(Report):
 
         For SPDA it is the smooth current density that the elements sample.
         """
-        with threads.serial_blas():
+        with pools.serial_blas():
             terms, points = self._conjugate_beamformer(k), functions.checked_points(points)
             values = functions.synthesise(terms, self._channel._method, points)
         return np.conjugate(values, out=values)
@@ -68,7 +68,7 @@ class Solution(Report):
         streams, points = self._streams_of(k), functions.checked_points(points)
         modes, offsets = self._channel._modes[k], offsets_of(self._channel._modes)
         deviation, own = noise_of(self.scenario)[k] ** 0.5, slice(offsets[k], offsets[k + 1])
-        with threads.serial_blas():
+        with pools.serial_blas():
             # Users before and after k hear nothing here, so their updates cost nothing.
             received = self._coefficients @ self._channel._gram[:, own] / deviation
             edges = np.array([0, streams.start, streams.stop, len(received)])
@@ -111,7 +111,7 @@ class Solution(Report):
 
     def _coordinates(self, k: int, method: str) -> Array:
         self._require(method)
-        with threads.serial_blas():
+        with pools.serial_blas():
             modes, hardware = self._channel._modes, self._channel._method
             tables = (coordinates_of(modes, hardware, i) for i in (0, 1))
             return functions.on_grid(self._conjugate_beamformer(k), *tables).conj()

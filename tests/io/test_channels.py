@@ -68,7 +68,7 @@ def test_a_file_from_octave():
     np.testing.assert_allclose(read_channels(path, "H", "Nr,Nt,K").channels, expected)
     cells = read_channels(path, "C", None).channels
     np.testing.assert_allclose(np.vstack(cells), np.vstack([expected[0], expected[1, :1]]))
-    with pytest.raises(ValueError, match="H, C.*--variable"):
+    with pytest.raises(ValueError, match=r"H, C.*--variable"):
         read_channels(path, None, None)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Frozen
-from ..kernels import threads
+from ..kernels import pools, threads
 from ..solver.problem import Options, Status
 from . import inputs
 from .core import solve_stacked, without_spare_rows
@@ -111,7 +111,7 @@ def wmmse_batch(
     lanes = threads.limit()
     pieces = min(lanes * math.ceil(count / max(length, 1) / lanes), count)
     chunks = np.array_split(np.arange(count), pieces) if count else []
-    with threads.serial_blas():
+    with pools.serial_blas():
         threads.spread(solve_chunk, chunks, count * 100 * (16 * rows**3 + 4e4 * users))
     weighted = (weights * rates).sum(axis=1)
     return BatchResult(

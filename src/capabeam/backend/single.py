@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..kernels import threads
+from ..kernels import pools
 from ..results import Report, report
 from ..solver.problem import Options
 from . import inputs
@@ -72,7 +72,7 @@ def wmmse(
     if start is not None:
         start = inputs.starting_precoders(start, transmit, caps)
 
-    with threads.serial_blas():
+    with pools.serial_blas():
         stacked, offsets = _stack(matrices, scales)
         solved = solve_stacked(stacked[None], offsets, weights[None], caps, options, start)
     edges = solved.designs.edges[0].tolist()

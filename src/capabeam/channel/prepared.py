@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array, Frozen, read_only
-from ..kernels import threads
+from ..kernels import pools, threads
 from ..kernels.modes import couple, self_couple
 from ..scenario import Scenario, caps_of, noise_of
 from . import limits
@@ -51,7 +51,8 @@ class Channel(Frozen):
         The power is the current budget, and the noise is the noise variance.
         """
         norms = np.sqrt(self._gram.diagonal().real).clip(1e-150)
-        factor, pivots, rank, _ = lapack.zpstrf(self._gram / np.outer(norms, norms), lower=True)
+        with pools.serial_blas():
+            factor, pivots, rank, _ = lapack.zpstrf(self._gram / np.outer(norms, norms), lower=True)
         stacked = np.empty((len(norms), max(rank, 1)), complex)
         stacked[pivots - 1] = np.tril(factor)[:, : max(rank, 1)]
         return np.split(read_only(stacked * norms[:, None]), offsets_of(self._modes)[1:-1])
@@ -75,7 +76,7 @@ def prepare(
     this scenario's. So prepare for the largest budget; `solve` prepares again for a larger one.
     """
     chosen = method_named(method, fourier_terms=fourier_terms, spacing=spacing)
-    with threads.serial_blas():
+    with pools.serial_blas():
         return build(
             checked_scenario(scenario), chosen, limits.checked_accuracy(accuracy), memory_limit
         )

@@ -50,7 +50,8 @@ def folders() -> Iterator[Path]:
 
 @functools.cache
 def _build_stamp() -> tuple[Any, ...]:
-    sources = b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py")))
+    paths = [path for path in sorted(_HERE.glob("*.py")) if path.stem not in ("pools", "threads")]
+    sources = b"".join(path.read_bytes() for path in paths)
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
     return hashlib.sha256(sources).hexdigest(), versions, numba.config.BOUNDSCHECK
 

@@ -1,12 +1,11 @@
-"""Who may use which threads, and how the caller's settings are put back.
+"""Who may use which threads.
 
 Coarse work (users, starts, the problems of a batch) runs as GIL-free kernels on Python threads,
 which are safe after a fork and beside other threads. Numba's own pool is entered only where it
-cannot abort the process. BLAS stays on one thread unless the matrices are large.
+cannot abort the process.
 """
 
 import contextlib
-import functools
 import multiprocessing
 import os
 import threading
@@ -16,10 +15,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
-from threadpoolctl import ThreadpoolController
 
 from .._checks import Array
+from .pools import enter_helper_thread
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -38,25 +36,13 @@ class _Thread(threading.local):
 class _Process:
     def __init__(self, forked: bool) -> None:
         self.forked = forked
-        self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=_PREFIX)
-        self.blas_users = 0
-        self.callers_blas: list[int] = []
+        self.pool = ThreadPoolExecutor(os.cpu_count(), _PREFIX, enter_helper_thread)
 
 
-_thread = _Thread()
-_process = _Process(forked=False)
-
-
-def _after_fork() -> None:
-    global _process
-    if _process.blas_users:
-        _set_blas(_process.callers_blas)
-    _process = _Process(forked=True)
-
+_thread, _process = _Thread(), _Process(forked=False)
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=lambda: _process.__init__(forked=True))  # type: ignore[misc]
 
 
 def limit() -> int:
@@ -124,51 +110,6 @@ def spread(task: Callable[[Item], Outcome], items: Sequence[Item], work: float) 
 def interruptibly(task: Callable[[], Outcome], work: float) -> Outcome:
     """Return ``task()``, from another thread if it may run too long for Ctrl-C to wait."""
     return task() if work < _LONG_WAIT else spread(lambda _: task(), [None], work)[0]
-
-
-@functools.cache
-def _blas_pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _set_blas(counts: Sequence[int]) -> None:
-    for pool, count in zip(_blas_pools(), counts, strict=True):
-        if pool.get_num_threads() != count:
-            pool.set_num_threads(count)
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The last caller to leave restores what the first one found."""
-    process = _process
-    with process.lock:
-        if not process.blas_users:
-            process.callers_blas = [pool.get_num_threads() for pool in _blas_pools()]
-            _set_blas([1] * len(process.callers_blas))
-        process.blas_users += 1
-    try:
-        yield
-    finally:
-        with process.lock:
-            process.blas_users -= 1
-            if not process.blas_users:
-                _set_blas(process.callers_blas)
-
-
-@contextlib.contextmanager
-def wide_blas(order: float) -> Iterator[bool]:
-    """Inside `serial_blas`, widen BLAS if matrices of this order repay it; yield whether so."""
-    process = _process
-    widen = order >= 400 and limit() > 1 and process.blas_users == 1
-    if widen:
-        with process.lock:
-            _set_blas([min(count, limit()) for count in process.callers_blas])
-    try:
-        yield widen
-    finally:
-        if widen:
-            with process.lock:
-                _set_blas([1] * len(process.callers_blas))
 
 
 def is_only_thread() -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..kernels import threads
+from ..kernels import pools, threads
 from ..kernels.bisection import bisect_beamformers
 from ..kernels.links import update_combiners
 from .problem import Designs, Options, Problems, Status
@@ -24,7 +24,7 @@ def iterate(problem: Problems, options: Options, warm: tuple[Array, Array] | Non
     enough = options.tolerance * math.log(2) / problem.weight_unit[0]
     status, history = Status.MAX_ITERATIONS, []
 
-    with threads.wide_blas(edges[-1]):
+    with pools.wide_blas(edges[-1], threads.limit()):
         rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
         for _ in range(options.max_iterations or _ITERATIONS):
             previous = weights @ rates

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._checks import Array
-from ..kernels import ascent, threads
+from ..kernels import ascent, pools, threads
 from .problem import Designs, Options, Problems, Status
 from .runs import Runs
 
@@ -31,7 +31,7 @@ def search(problems: Problems, options: Options, warm: tuple[Array, Array] | Non
     problems, factors = problems.within_design_range()
     if warm is not None and factors is not None:
         warm = warm[0] * factors[:, None], warm[1]
-    with threads.wide_blas(0.7 * problems.max_streams) as wide:
+    with pools.wide_blas(0.7 * problems.max_streams, threads.limit()) as wide:
         best = _Race(problems, options, warm, wide).run()
     if factors is not None:
         best.coefficients[np.arange(best.coefficients.shape[1]) >= best.edges[:, -1:]] = 0

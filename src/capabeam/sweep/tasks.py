@@ -15,7 +15,7 @@ from ..channel.methods import settings_of
 from ..channel.prepared import Channel, prepare
 from ..design import solve
 from ..io.scenarios import build_scenario
-from ..kernels import threads
+from ..kernels import pools, threads
 from ..scenario import Scenario, caps_of, noise_of
 from ..warmup import warm_solver
 from .spec import Spec
@@ -49,7 +49,7 @@ def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
         raise ValueError(
             f"a worker has capabeam {__version__} and this run has {version}; install the same"
         )
-    with threads.alone(), threads.serial_blas():
+    with threads.alone(), pools.serial_blas():
         warm_solver()
         return [row for task in tasks for row in _run_task(spec, task)]
 

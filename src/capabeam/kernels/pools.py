@@ -1,0 +1,129 @@
+"""The BLAS thread pools: held to one thread during a call, and put back afterwards.
+
+NumPy and SciPy each bring a pool. On small matrices both are slower than one thread, and they
+fight each other and the threads that share out the users.
+"""
+
+import concurrent.futures.thread  # noqa: F401  (so its fork hook, which blocks work, follows ours)
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
+from threadpoolctl import ThreadpoolController
+
+_FORK_PATIENCE = 10.0  # seconds
+
+
+class _Thread(threading.local):
+    inside = False  # of `serial_blas`
+
+
+class _Process:
+    def __init__(self) -> None:
+        self.lock = threading.Condition()
+        self.callers = self.forking = 0
+        self.found: list[int] = []
+
+
+_thread, _process = _Thread(), _Process()
+
+
+@functools.cache
+def _pools() -> tuple[list[Any], list[Any]]:
+    """The pools whose limit holds for the process, and those whose limit holds for one thread."""
+    shared: list[Any] = []
+    own: list[Any] = []
+    for pool in ThreadpoolController().select(user_api="blas").lib_controllers:
+        per_thread = pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
+        (own if per_thread else shared).append(pool)
+    return shared, own
+
+
+def _swap(pools: Sequence[Any], counts: Sequence[int] | None = None) -> list[int]:
+    """Set the limits, to 1 by default, and return what they were."""
+    before = [pool.get_num_threads() for pool in pools]
+    for pool, old, new in zip(pools, before, counts or [1] * len(pools), strict=True):
+        if new != old:
+            # From 3.8, threadpoolctl's public setter claims OpenBLAS for the first thread that
+            # calls it, and then ignores every other thread: ours, and the caller's own.
+            getattr(pool, "_real_set_num_threads", pool.set_num_threads)(new)
+    return before
+
+
+def enter_helper_thread() -> None:
+    """Limit a thread that only ever works inside another's `serial_blas`."""
+    _swap(_pools()[1])
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The last caller to leave restores what the first one found."""
+    if _thread.inside:
+        yield
+        return
+    process, (shared, own) = _process, _pools()
+    with process.lock:
+        while process.forking:
+            process.lock.wait()
+        if not process.callers:
+            process.found = _swap(shared)
+        process.callers += 1
+    found = _swap(own)
+    try:
+        _thread.inside = True
+        yield
+    finally:
+        _thread.inside = False
+        _swap(own, found)
+        with process.lock:
+            process.callers -= 1
+            if not process.callers:
+                _swap(shared, process.found)
+            process.lock.notify_all()
+
+
+@contextlib.contextmanager
+def wide_blas(order: float, threads: int) -> Iterator[bool]:
+    """Inside `serial_blas`, allow `threads` if matrices of this order repay it; yield if so."""
+    process, shared = _process, _pools()[0]
+    if order < 400 or threads == 1 or process.callers > 1 or not shared:
+        yield False
+        return
+    with process.lock:
+        _swap(shared, [min(count, threads) for count in process.found])
+    try:
+        yield True
+    finally:
+        with process.lock:
+            _swap(shared)
+
+
+def _before_fork() -> None:
+    """Let other threads' calls end first: OpenBLAS can hang a fork made while it is in use."""
+    _process.lock.acquire()
+    _process.forking += 1
+    _process.lock.wait_for(lambda: _process.callers <= _thread.inside, _FORK_PATIENCE)
+
+
+def _after_fork() -> None:
+    _process.forking -= 1
+    _process.lock.notify_all()
+    _process.lock.release()
+
+
+def _in_forked_child() -> None:
+    global _process
+    _after_fork()
+    if _process.callers:
+        _swap(_pools()[0], _process.found)
+    _process, _thread.inside = _Process(), False
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_forked_child
+    )

@@ -1,0 +1,47 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from capabeam.kernels import pools
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_any_thread_can_hold_blas_and_the_last_one_out_restores_it():
+    def hold():
+        with pools.serial_blas():
+            with pools.wide_blas(1000, 2):
+                wide = blas_threads()
+            return blas_threads(), wide
+
+    with threadpool_limits(3, "blas"), ThreadPoolExecutor(1) as other:
+        assert other.submit(hold).result() == ({1}, {2})
+        with pools.serial_blas():
+            assert other.submit(hold).result() == ({1}, {1})
+            assert blas_threads() == {1}
+        assert blas_threads() == {3}
+
+
+def test_a_limit_that_holds_for_one_thread_is_set_on_each(monkeypatch):
+    class LikeMkl(threading.local):
+        count = 4
+
+        def get_num_threads(self):
+            return self.count
+
+        def set_num_threads(self, count):
+            self.count = count
+
+    def hold():
+        with pools.serial_blas():
+            inside = pool.count
+        return inside, pool.count
+
+    pool = LikeMkl()
+    monkeypatch.setattr(pools, "_pools", lambda: ([], [pool]))
+    with pools.serial_blas(), ThreadPoolExecutor(1) as other:
+        assert other.submit(hold).result() == (1, 4)
+    assert pool.count == 4
