@@ -45,6 +45,7 @@ def test_encodings_and_line_ends(load, encoding, newline):
     ("old", "new"),
     [
         ('"2.4 GHz"', "2.4e9"),
+        ("format_version = 1", 'format_version = "1"'),
         ('"2.4 GHz"', '"2400MHz"'),
         ('"2.4 GHz"', "\u201c2.4\u00a0ghz\u201d"),
         ('rotation = ["30 deg", 0, "-10 deg"]', "rotation_deg = [30, 0, \u221210]"),

@@ -72,7 +72,7 @@ def read_table(path: FileName) -> dict[str, Any]:
 
 def check_version(found: Any, newest: int, what: object) -> None:
     """Refuse a format that this release does not know."""
-    if found not in range(1, newest + 1):
+    if str(found) not in map(str, range(1, newest + 1)):
         raise ValueError(
             f"{what} has format version {found!r}, and this capabeam reads up to {newest}; "
             "upgrade capabeam"

@@ -155,7 +155,7 @@ def _stored_spec(connection: sqlite3.Connection, path: FileName) -> Spec:
         raise ValueError(f"{path} is not a capabeam run, and was left untouched; name another file")
     meta = _meta(connection)
     try:
-        check_version(int(meta["format_version"]), FORMAT_VERSION, path)
+        check_version(meta["format_version"], FORMAT_VERSION, path)
         return Spec(**json.loads(meta["spec"]))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its table 'meta' is not whole ({error})") from None
