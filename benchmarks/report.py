@@ -3,12 +3,16 @@
 Each ratio is measured within one run.
 """
 
+import contextlib
 import cProfile
 import os
 import pstats
 import re
+import signal
 import sys
 import tempfile
+import threading
+import time
 import warnings
 from functools import partial
 from unittest import mock
@@ -201,10 +205,19 @@ def sweeps():
             ("Mean sum rate at 1 A²", f"{found[1].mean:.1f}"),
         ]
         for drops in sized((1000, 10_000), (2,)):
-            call = f"run_sweep({cheap | {'drops': drops}}, '{folder}/m{drops}.db', workers=1, progress=False)"
+            arguments = cheap | {"drops": drops}, f"{folder}/{drops}.db"
+            call = f"run_sweep(*{arguments}, workers=1, progress=False)"
             peak = peak_megabytes(f"import capabeam; capabeam.{call}")
             rows.append((f"Peak memory, {drops:,} drops at 2.4 GHz", f"{peak:.0f} MB"))
     return markdown(("Measure", "Value"), rows)
+
+
+def _interrupt_delay():
+    channels, sent = gaussian(0, (40, 8, 200)), time.perf_counter() + 1
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with contextlib.suppress(KeyboardInterrupt):
+        cb.wmmse(channels, 1e5, effort=6, tolerance=0, max_iterations=100_000)
+    return time.perf_counter() - sent
 
 
 def startup():
@@ -216,6 +229,7 @@ def startup():
         rows.append(("First `capabeam solve`, compiling", Process().track_first_solve()))
     refuse = partial(np.testing.assert_raises, ValueError, cb.solve, drop(bs_size=5000.0))
     rows.append(("Refusing a 5 km aperture, in process", timed(refuse, 5)[0]))
+    rows.append(("Ctrl-C during a long solve", _interrupt_delay()))
     return markdown(("Step", "Time"), [(name, _ms(seconds)) for name, seconds in rows])
 
 
@@ -264,12 +278,12 @@ def errors():
     for accuracy in sized((1e-2, 1e-3, 1e-5, 1e-7, 1e-9), [1e-2]):
         found, seconds = [], []
         for scenario in drops:
-            time, solution = timed(partial(cb.solve, scenario, accuracy=accuracy))
+            elapsed, solution = timed(partial(cb.solve, scenario, accuracy=accuracy))
             functions = [partial(solution.beamformer, k) for k in range(3)]
             found.append(
                 cb.evaluate(scenario, functions, accuracy=1e-9).sum_rate / solution.sum_rate - 1
             )
-            seconds.append(time)
+            seconds.append(elapsed)
         rows.append((f"{accuracy:.0e}", f"{np.abs(found).max():.0e}", _ms(np.median(seconds[:5]))))
     return markdown(("`accuracy`", "Largest relative error", "Median time, paper's setup"), rows)
 

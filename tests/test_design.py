@@ -199,3 +199,5 @@ def test_a_bad_option_is_named(keywords, message):
 def test_noise_below_rounding_is_refused():
     with pytest.raises(ValueError, match="160 dB"):
         cb.solve(cb.paper_scenario(frequency=1e9, noise_variance=1e-20))
+    with pytest.raises(ValueError, match="outside the range"):
+        cb.solve(cb.paper_scenario(frequency=1e9, noise_variance=1e250))

@@ -34,7 +34,7 @@ HARD = {
     "80 dB apart at 100 dB": {"channels": H * [[[1e4]], [[1]], [[1e2]]], "power": 1e10},
     "noise for each user": {"noise": [1e-3, 1, 10]},
     "stream caps": {"streams": [1, 2, 1], "power": 1e3},
-    **{f"{db} dB": {"power": 10 ** (db / 10)} for db in (-200, -60, -30, 60, 100, 160)},
+    **{f"{db} dB": {"power": 10 ** (db / 10)} for db in (-1400, -200, -60, -30, 60, 100, 160)},
     "real": {"channels": H.real},
     "integer": {"channels": (H.real * 4).astype(int)},
     "complex64": {"channels": H.astype(np.complex64)},

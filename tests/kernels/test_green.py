@@ -23,7 +23,7 @@ def test_the_phase_polynomial_over_whole_turns():
     bs[2], bs[3] = np.linspace(-2, 2, 4001), 1
     pose = np.array([[0, 0, 1.0], [1, 0, 0], [0, 1, 0]])
     values = green.fill(pose, 1.0, np.array([[0.0], [0], [0], [1]]), bs)[0]
-    np.testing.assert_allclose(values, -1j * np.exp(2j * np.pi * bs[2]), atol=5e-15, rtol=0)
+    np.testing.assert_allclose(values, -1j * np.exp(2j * np.pi * bs[2]), atol=2e-13, rtol=0)
 
 
 def test_the_parallel_fill_equals_the_serial_one(monkeypatch):

@@ -50,3 +50,12 @@ def test_wmmse_is_not_below_a_closed_form(name):
     ours = cb.solve(scenario).weighted_sum_rate
     for precoder in ("mmse", "mrt", *["zf"] * ("16" not in name)):
         assert ours >= cb.solve(scenario, precoder=precoder).weighted_sum_rate * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-12, 1e-6, 1e40])
+def test_mmse_keeps_its_budget_for_coincident_users(noise):
+    scenario = cases.small(users=cases.small().users[:1] * 2, noise_variance=noise)
+    solution = cb.solve(scenario, precoder="mmse")
+    rates, current, _ = naive.judge(scenario, solution.beamformer, 40, 20)
+    assert solution.sum_rate == pytest.approx(rates.sum(), rel=1e-5, abs=0)
+    assert current == pytest.approx(scenario.current_budget, rel=1e-6)

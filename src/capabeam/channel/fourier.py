@@ -11,8 +11,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, read_only
 from ..scenario import Scenario, size_of
-from .functional import Functional, carriers, whole_count
-from .geometry import Axis
+from .functional import Functional, whole_count
+from .geometry import Axis, carriers
 from .quadrature import gauss, settled_nodes, weighted_legendre
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import Array
 from ..scenario import Scenario
-from .geometry import Axis
+from .geometry import Axis, carriers
 from .quadrature import gauss, settled_nodes, weighted_legendre
 
 
@@ -29,15 +29,17 @@ class Functional:
 
         Returns an (order, basis) matrix for each.
         """
+        on_rule: dict[int, Array] = {}
 
         def hardest(nodes: int) -> Array:
-            highest = carriers(axes, nodes) * weighted_legendre(nodes, max(orders))[-1]
+            on_rule[nodes] = carriers(axes, nodes)
+            highest = on_rule[nodes] * weighted_legendre(nodes, max(orders))[-1]
             return highest @ highest.conj().T
 
         rates = [[axis.radians(side) for axis in axes] for side in (-1, 1)]
         nodes = settled_nodes(hardest, max(max(r) - min(r) for r in rates), 2 * max(orders))
         table = weighted_legendre(nodes, max(orders))
-        return [table[:order] * e for order, e in zip(orders, carriers(axes, nodes), strict=True)]
+        return [table[:order] * e for order, e in zip(orders, on_rule[nodes], strict=True)]
 
     def functions(self, axis: Axis, x: Array, order: int) -> Array:
         """What the aperture realises of `Axis.functions`: (x, order)."""
@@ -56,12 +58,6 @@ def gauss_rule(length: float, nodes: int) -> tuple[Array, Array]:
     """Gauss-Legendre positions and weights along a side; one node of weight 1 for length 0."""
     points, weights = gauss(nodes if length else 1)
     return points * (length / 2), weights * (length or 1.0)
-
-
-def carriers(axes: Sequence[Axis], nodes: int) -> Array:
-    """The carriers of axes of one length, on a Gauss rule: (axes, nodes)."""
-    x = gauss(nodes)[0] * (axes[0].length / 2)
-    return np.exp(-2j * np.pi * np.array([axis.detour(x) for axis in axes]))
 
 
 def whole_count(ratio: float) -> int:

@@ -7,13 +7,14 @@ separable, every oscillatory integral that remains is one-dimensional.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..scenario import IMPEDANCE, Scenario, clearance, frame_of, size_of
-from .quadrature import legendre
+from .quadrature import gauss, legendre
 
 
 class Axis(NamedTuple):
@@ -30,9 +31,7 @@ class Axis(NamedTuple):
 
     def detour(self, x: Array) -> Array:
         """How much longer the path is from x than from the centre, in wavelengths."""
-        excess = x * (x - 2 * self.ahead)
-        longer = np.sqrt(np.abs(excess + self.distance**2))
-        return excess / ((longer + self.distance) * self.wavelength)
+        return _detour(x, self.ahead, self.distance, self.wavelength)
 
     def carrier(self, x: Array) -> Array:
         """e(x)."""
@@ -50,6 +49,18 @@ class Axis(NamedTuple):
             return np.ones((len(x), 1), complex)
         carrier = self.carrier(x) / math.sqrt(self.length)
         return carrier[:, None] * legendre(2 * x / self.length, order)
+
+
+def _detour(x: Array, ahead: Any, distance: Any, wavelength: Any) -> Array:
+    excess = x * (x - 2 * ahead)
+    return excess / ((np.sqrt(np.abs(excess + distance**2)) + distance) * wavelength)
+
+
+def carriers(axes: Sequence[Axis], nodes: int) -> Array:
+    """The carriers of axes of one length, on a Gauss rule: (axes, nodes)."""
+    ahead, distance = np.array([(axis.ahead, axis.distance) for axis in axes]).T[:, :, None]
+    x = gauss(nodes)[0] * (axes[0].length / 2)
+    return np.exp(-2j * np.pi * _detour(x, ahead, distance, axes[0].wavelength))
 
 
 class Link(NamedTuple):

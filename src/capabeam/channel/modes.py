@@ -46,7 +46,7 @@ class Budget(NamedTuple):
     def weakest_mode(self, energy: float) -> float:
         """A receiver that ignores a mode loses at most its SNR under one stream's power."""
         gain, capacity, streams = self._scales(energy)
-        return self.accuracy * min(3 * capacity * streams / self.snr, 0.3 * gain)
+        return self.accuracy * min(3 * capacity * streams / self.snr, 0.03 * gain)
 
     def unresolved(self, energy: float) -> float:
         """An error in the polynomials adds to the interference in amplitude, not in power."""

@@ -160,8 +160,14 @@ def offsets_of(modes: Sequence[Modes]) -> Array:
 
 def snr_of(scenario: Scenario) -> Array:
     """The current budget over each user's noise variance."""
-    with np.errstate(over="ignore"):
-        return (scenario.current_budget / noise_of(scenario)).clip(1e-200, 1e200)
+    with np.errstate(over="ignore", under="ignore"):
+        ratios = scenario.current_budget / noise_of(scenario)
+    if not 1e-60 <= ratios.min() <= ratios.max() <= 1e60:
+        raise ValueError(
+            f"current_budget / noise_variance is {ratios.tolist()}, outside the range of 1e-60 "
+            "to 1e60; check their units"
+        )
+    return ratios
 
 
 def same_geometry(one: Scenario, other: Scenario) -> bool:

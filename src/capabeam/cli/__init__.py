@@ -1,7 +1,9 @@
 """The `capabeam` command. Each module here adds its commands with `register`."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -25,6 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for module in (solve, wmmse, runs, reproduce, warmup):
         module.register(commands)
     options = parser.parse_args(arguments)
+    atexit.register(gc.freeze)  # sweeping Numba's objects at exit would take a fifth of a run
     try:
         with compile_notice(), warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -1,6 +1,8 @@
 """The line-of-sight channel between two sets of nodes."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import prange
@@ -9,10 +11,20 @@ from .._checks import Array
 from . import threads
 from .jit import kernel, parallel_kernel, scalar
 
-# Taylor series of sin(pi t) / t and cos(pi t) in t^2, lowest power first: 1e-15 on |t| <= 1/2.
-_SINE = tuple((-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(10))
-_COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(11))
 _PARALLEL_ENTRIES = 1_000_000
+
+
+def _in_powers_of_square(function: Callable[[Any], Any], terms: int) -> tuple[float, ...]:
+    """An even function on |t| <= 1/2 as a near-minimax polynomial in t^2, lowest power first."""
+    series = np.polynomial.chebyshev.chebinterpolate(lambda x: function(x / 2), 2 * terms - 1)
+    return tuple(
+        (np.polynomial.chebyshev.cheb2poly(series)[::2] * 4.0 ** np.arange(terms)).tolist()
+    )
+
+
+# The half angle, with sqrt(2) folded in. The phasor is then right to 2e-13.
+_SINE = _in_powers_of_square(lambda t: math.sqrt(2) * np.pi * np.sinc(t), 7)
+_COSINE = _in_powers_of_square(lambda t: math.sqrt(2) * np.cos(np.pi * t), 8)
 
 
 @scalar
@@ -20,11 +32,10 @@ def _phasor(turns: float) -> tuple[float, float]:
     """cos and sin of 2 pi turns. Polynomials vectorise; calls to libm do not."""
     t = turns - np.rint(turns)
     u, s, c = t * t, _SINE, _COSINE
-    sine = s[5] + u * (s[6] + u * (s[7] + u * (s[8] + u * s[9])))
-    sine = t * (s[0] + u * (s[1] + u * (s[2] + u * (s[3] + u * (s[4] + u * sine)))))
-    cosine = c[5] + u * (c[6] + u * (c[7] + u * (c[8] + u * (c[9] + u * c[10]))))
-    cosine = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * cosine))))
-    return (cosine - sine) * (cosine + sine), 2.0 * sine * cosine
+    sine = t * (s[0] + u * (s[1] + u * (s[2] + u * (s[3] + u * (s[4] + u * (s[5] + u * s[6]))))))
+    cosine = c[4] + u * (c[5] + u * (c[6] + u * c[7]))
+    cosine = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * cosine)))
+    return cosine * cosine - 1.0, sine * cosine
 
 
 @scalar
@@ -37,6 +48,7 @@ def _fill_row(pose: Array, wavelength: float, user: Array, i: int, bs: Array, ou
     user_turns, user_factor = user[2, i], user[3, i]
     center = math.sqrt(cx * cx + cy * cy + cz * cz)
     dz = cz + rz
+    px, py, pz = px * user_factor, py * user_factor, pz * user_factor
     for j in range(bs.shape[1]):
         ox, oy = rx - bs[0, j], ry - bs[1, j]
         dx, dy = cx + ox, cy + oy
@@ -50,7 +62,7 @@ def _fill_row(pose: Array, wavelength: float, user: Array, i: int, bs: Array, ou
         detour = (ox * (cx + dx) + oy * (cy + dy) + rz * (cz + dz)) * cubed * inverse
         cosine, sine = _phasor(user_turns + bs[2, j] - detour / wavelength)
         polarisation = py * across - dy * (px * dx + pz * dz)
-        amplitude = user_factor * bs[3, j] * polarisation * both * inverse
+        amplitude = bs[3, j] * polarisation * both * inverse
         out[i, j] = complex(amplitude * sine, -amplitude * cosine)
 
 

@@ -9,12 +9,16 @@ from . import blas
 from .jit import helper, kernel
 
 
+# A weighted SNR below this counts as zero, because the product of two would underflow.
+FAINTEST = 1e-150
+
+
 @helper
 def _pour(gains: Array, weights: Array, powers: Array) -> float:
     """Maximise ``sum weight log(1 + gain power)`` over powers that sum to 1."""
     best = 0.0
     for i in range(gains.size):
-        powers[i] = 1.0 if gains[i] * weights[i] > 1e-290 else 0.0
+        powers[i] = 1.0 if gains[i] * weights[i] > FAINTEST else 0.0
         best = max(best, gains[i] * weights[i])
     # Levels count from the lowest floor, or at low SNR 1 + floor would round the budget away.
     settled = False

@@ -13,7 +13,7 @@ _BELOW_NOISE, _BELOW_STRONGEST = 1e-3, 1e-6
 # told them apart would be mostly rounding error.
 _DEPENDENT = 1e-8
 _LEAK = 1e-6
-_LOADING = 1e-9  # keeps the regularised inverse as clear of rounding, at any SNR
+_LOADING = 1e-11  # keeps the regularised inverse finite at any SNR
 
 
 def matched(problem: Problems) -> Designs:
@@ -25,9 +25,20 @@ def matched(problem: Problems) -> Designs:
 def regularised(problem: Problems) -> Designs:
     """Like `matched`, along the columns of ``H^H (H H^H + d I)^-1`` for the d served modes."""
     served = np.flatnonzero(problem.powers[0])
-    gram = problem.grams[0][np.ix_(served, served)]
-    loading = len(served) + _LOADING * problem.gains[0, served]
-    return _at_water_filled_powers(problem, served, np.linalg.inv(gram + np.diag(loading)))
+    norms, correlation = _correlation(problem, served)
+    loading = np.diag(len(served) / norms**2 + _LOADING)
+    # Combinations of modes that cancel add nothing to a beamformer but rounding error.
+    values, vectors = np.linalg.eigh(correlation)
+    distinct = vectors[:, values > _DEPENDENT]
+    directions = np.linalg.solve(correlation + loading, distinct) @ distinct.conj().T
+    directions /= abs(directions).max(axis=1, keepdims=True, initial=0)
+    return _at_water_filled_powers(problem, served, directions / norms)
+
+
+def _correlation(problem: Problems, modes: Array) -> tuple[Array, Array]:
+    """The norms of some modes, and the inner products of those modes at unit norm."""
+    norms = np.sqrt(problem.gains[0, modes])
+    return norms, problem.grams[0][np.ix_(modes, modes)] / np.outer(norms, norms)
 
 
 def _at_water_filled_powers(problem: Problems, served: Array, directions: Array) -> Designs:
@@ -48,8 +59,7 @@ def zero_forcing(problem: Problems) -> Designs:
     peaks = gains[problem.offsets[:-1]]
     floors = np.minimum(_BELOW_NOISE, _BELOW_STRONGEST * peaks)
     protected = np.flatnonzero((gains > floors[users]) & (problem.weights[0, users] > 0))
-    norms = np.sqrt(gains[protected])
-    correlation = gram[np.ix_(protected, protected)] / np.outer(norms, norms)
+    norms, correlation = _correlation(problem, protected)
     values, vectors = np.linalg.eigh(correlation)
     distinct = values > _DEPENDENT
     whitened, dependencies = vectors[:, distinct] / np.sqrt(values[distinct]), vectors[:, ~distinct]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..kernels.starts import water_fill
+from ..kernels.starts import FAINTEST, water_fill
 
 # Outside this range of SNR the objective drowns in rounding. A problem beyond it is designed
 # at the nearest SNR inside, and its rates are then computed at the true one.
@@ -107,8 +107,8 @@ class Problems:
         strongest = (peaks * self.weights).max(axis=1, keepdims=True)
         if peaks.max() <= high and strongest.min() >= low:
             return self, None
-        boost = np.maximum(low / np.maximum(strongest, 1e-290), 1.0)
-        factors = np.minimum(boost, high / np.maximum(peaks, 1e-290))
+        boost = np.maximum(low / np.where(strongest > FAINTEST, strongest, low), 1.0)
+        factors = np.minimum(boost, high / np.maximum(peaks, FAINTEST))
         factors = np.sqrt(factors).repeat(self.sizes, axis=1)
         grams = self.grams * factors[:, :, None] * factors[:, None, :]
         return Problems(grams, self.offsets, self.weights, self.caps, self.rank), factors

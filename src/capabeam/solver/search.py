@@ -17,6 +17,7 @@ Start = Callable[[Runs], Runs]
 _STATUSES = np.array([Status.MAX_ITERATIONS, Status.OPTIMAL, Status.CONVERGED], dtype="U16")
 _HEAT, _HEAT_TOLERANCE = 40, 1e-4
 _ITERATIONS = 1000
+_MANY_STREAMS = 12  # a user
 _AT_ONCE = 8  # rivals held in memory
 # Floating-point operations, for one ascent and for one level of the race. Counting these, not
 # seconds, bounds the time of a large problem and keeps its result deterministic.
@@ -77,6 +78,10 @@ class _Race:
         for level in range(self.options.effort if self.can_race else 0):
             gap = max(0.1 ** (level + 2), tolerance)
             contested = best.is_short_by(gap)
+            if not level and contested.any():
+                # Lightly overlapping users with many streams have optima that barely differ.
+                few = best.edges[:, -1] < _MANY_STREAMS * len(self.problems.caps)
+                contested &= few | best.is_short_by(10 * gap)
             for done, starts in enumerate(self._rounds(level) if contested.any() else ()):
                 contested &= best.is_short_by(gap)
                 if done and not level:
