@@ -1,6 +1,7 @@
 """Real subprocesses for the tests."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -31,6 +32,12 @@ def finish(process, status=0):
         process.kill()
     assert process.returncode == status, err
     return out, err
+
+
+def kill_group(process):
+    """End a process from `start`, and all that it started."""
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
 
 
 def run(command, cwd=None, **environment):

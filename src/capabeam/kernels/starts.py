@@ -8,7 +8,6 @@ from .._checks import Array
 from . import blas
 from .jit import helper, kernel
 
-
 # A weighted SNR below this counts as zero, because the product of two would underflow.
 FAINTEST = 1e-150
 

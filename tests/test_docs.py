@@ -1,0 +1,101 @@
+"""The examples in README.md, docs/ and examples/ run, and the reference is complete."""
+
+import re
+import runpy
+import shlex
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+import scipy.io
+
+import capabeam as cb
+from capabeam import plots
+
+from . import cases, processes
+from .processes import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S)
+
+
+def write_toml(page):
+    for language, text in blocks(page):
+        if language == "toml":
+            Path(text.split()[1]).write_text(text)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if re.search("^(capabeam |```python)", p.read_text(), re.M)],
+    ids=lambda p: p.name,
+)
+def test_a_pages_examples(page, cli):
+    """Install and benchmark commands are left to .ci/run, and the cluster to the next test."""
+    shutil.copytree(ROOT / "examples", "examples")
+    scipy.io.savemat("channels.mat", {"H": cases.gaussian((2, 8, 3), 0)})
+    write_toml(page)
+    namespace = {"__name__": "__main__"}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, namespace)
+        for line in text.splitlines() if language == "bash" and "dask" not in text else ():
+            if line.startswith("capabeam "):
+                fewer = ["--drops", 1] if "reproduce" in line else []
+                status, _, err = cli(*shlex.split(line)[1:], *fewer)
+                assert status == 0, err
+
+
+def test_the_cluster_commands(cli):
+    page = ROOT / "docs/sweeps.md"
+    write_toml(page)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+    text = next(text for _, text in blocks(page) if "dask scheduler" in text)
+    *servers, sweep = (
+        line.rstrip(" &").split() for line in text.replace("8786", port).splitlines()
+    )
+    started = [processes.start([sys.executable, "-m", *command]) for command in servers]
+    try:
+        assert cli(*sweep[1:])[0] == 0
+    finally:
+        for process in started:
+            processes.kill_group(process)
+    assert len(cb.load_sweep("cluster.db")["drop"]) == 64
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").iterdir()), ids=lambda p: p.name)
+def test_an_example(path, cli, capsys):
+    if path.suffix == ".py":
+        runpy.run_path(str(path), run_name="__main__")
+        assert "bit/s/Hz" in capsys.readouterr().out
+    elif "drops" in path.read_text():
+        assert cli("sweep", path, "--out", "run.db")[0] == 0
+        assert (cb.load_sweep("run.db")["error"] == "").sum() == 300
+    else:
+        assert cli("solve", path)[0] == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_resolve(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_everything_public(cli, capsys):
+    api, commands = ((ROOT / f"docs/{name}.md").read_text() for name in ("api", "commands"))
+    assert [name for name in cb.__all__ + plots.__all__ if f"`{name}" not in api] == ["__version__"]
+    for command in ("solve", "wmmse", "sweep", "export", "plot", "reproduce", "warmup"):
+        with pytest.raises(SystemExit):
+            cli(command, "--help")
+        flags = re.findall(r"\[(--[\w-]+)", capsys.readouterr().out)
+        assert [flag for flag in flags if f"`{flag}" not in commands] == []
