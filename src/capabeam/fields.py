@@ -10,10 +10,9 @@ from .channel.functional import Functional
 from .channel.functions import Series
 from .channel.geometry import links_of
 from .channel.prepared import transmit_series
-from .design import beamformers_of
 from .kernels import pools
 from .scenario import Aperture, Scenario, clearance, noise_of, size_of
-from .solution import Solution
+from .solution import Solution, beamformers_of
 
 # The share of the channel's energy left unresolved: far below what a picture shows.
 _ERROR = 1e-14

@@ -1,6 +1,7 @@
 """A solved scenario, and its continuous functions."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,3 +116,8 @@ class Solution(Report):
             modes, hardware = self._channel._modes, self._channel._method
             tables = (coordinates_of(modes, hardware, i) for i in (0, 1))
             return functions.on_grid(self._conjugate_beamformer(k), *tables).conj()
+
+
+def beamformers_of(solution: Solution) -> list[functions.Beamformer]:
+    """A solution's beamformers as the callables that `evaluate` takes."""
+    return [partial(solution.beamformer, k) for k in range(len(solution.rates))]

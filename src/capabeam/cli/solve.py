@@ -8,14 +8,14 @@ from typing import Any
 from .. import plots
 from ..channel.grid import Grid
 from ..channel.methods import METHODS
-from ..design import ALGORITHMS, PRECODERS, beamformers_of, solve
+from ..design import ALGORITHMS, PRECODERS, solve
 from ..evaluation import evaluate
 from ..io import scenarios, solutions
 from ..io.files import check_output
 from ..io.units import quantity
 from ..plots import canvas
 from ..scenario import Scenario
-from ..solution import Solution
+from ..solution import Solution, beamformers_of
 from . import common
 from .common import Arguments, given
 
