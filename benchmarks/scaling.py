@@ -85,7 +85,7 @@ def measure(study, path):
 
 
 def _longest(study):
-    return max(STUDIES[study], key=lambda path: len(STUDIES[study][path]))
+    return max(STUDIES[study], key=lambda path: max(STUDIES[study][path]))
 
 
 def _draw(curves):
