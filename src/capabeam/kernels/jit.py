@@ -34,6 +34,15 @@ def helper(function: Function) -> Function:
     return njit(**_FLAGS, no_cpython_wrapper=True)(function)
 
 
+def strict_helper(function: Function) -> Function:
+    """A `helper` whose arithmetic LLVM may not rearrange.
+
+    Each kernel holds its own copy of a helper, and which copy runs depends on whether the process
+    compiled or loaded it. Use this where the copies would otherwise round differently.
+    """
+    return njit(**_FLAGS | {"fastmath": False}, no_cpython_wrapper=True)(function)
+
+
 def scalar(function: Function) -> Function:
     """A `helper` that is always inlined, so that the loop around it vectorises."""
     return njit(**_FLAGS, no_cpython_wrapper=True, forceinline=True)(function)

@@ -6,13 +6,13 @@ import numpy as np
 
 from .._checks import Array
 from . import blas
-from .jit import helper, kernel
+from .jit import helper, kernel, strict_helper
 
 # A weighted SNR below this counts as zero, because the product of two would underflow.
 FAINTEST = 1e-150
 
 
-@helper
+@strict_helper
 def _pour(gains: Array, weights: Array, powers: Array) -> float:
     """Maximise ``sum weight log(1 + gain power)`` over powers that sum to 1."""
     best = 0.0
