@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 class Budget(NamedTuple):
     """How much of one user's channel may be given up, at a relative `accuracy` of the rate.
 
-    The constants leave WMMSE's error some 30 times below `accuracy` on random geometries.
+    The constants leave WMMSE's error over 10 times below `accuracy` on random geometries.
     """
 
     link: Link
