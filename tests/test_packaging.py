@@ -59,7 +59,7 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
 
 LAYERS = [
-    {"_version", "_checks", "_extras"},
+    {"_version", "_checks", "_doubts", "_extras"},
     {"scenario", "kernels"},
     {"presets", "channel", "solver"},
     {"results", "evaluation"},

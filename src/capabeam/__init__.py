@@ -3,6 +3,7 @@
 The names in `__all__`, here and in `capabeam.plots`, are the whole public interface.
 """
 
+from ._doubts import InputWarning
 from ._version import __version__
 from .backend.batch import BatchResult, wmmse_batch
 from .backend.single import Result, wmmse
@@ -26,6 +27,7 @@ __all__ = [
     "Channel",
     "Evaluation",
     "Grid",
+    "InputWarning",
     "PointAntenna",
     "ResolutionWarning",
     "Result",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._checks import Array, Frozen
+from ._doubts import InputWarning
 from .channel import envelope, functions, limits
 from .channel.functional import Functional
 from .channel.functions import Beamformer, Series
@@ -23,7 +24,7 @@ _GROWTH = 1.35
 _NODES = 1024
 
 
-class ResolutionWarning(UserWarning):
+class ResolutionWarning(InputWarning):
     """A grid is too coarse for the integrals that it was asked for."""
 
 
