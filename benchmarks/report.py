@@ -21,7 +21,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import capabeam as cb
-from capabeam.kernels import green, jit
+from capabeam.kernels.fill import fill_parallel, fill_serial
+from capabeam.runtime import jit
 
 from . import baselines
 from .measure import ROOT, SMALLEST, markdown, peak_megabytes, publish, python, sized, timed
@@ -118,8 +119,8 @@ def fill():
     arguments = pose, scenario.wavelength, *tables, out
     calls = {
         "NumPy": partial(baselines.fill, scenario, scenario.users[0], *orders),
-        "Kernel, one thread": partial(green.fill_serial, *arguments),
-        "Kernel, two threads": partial(green.fill_parallel, *arguments),
+        "Kernel, one thread": partial(fill_serial, *arguments),
+        "Kernel, two threads": partial(fill_parallel, *arguments),
     }
     rounds = [[timed(call, 5)[0] for call in calls.values()] for _ in range(sized(9, 1))]
     seconds = np.median(rounds, axis=0)
@@ -129,7 +130,7 @@ def fill():
     ]
 
     # A cached kernel keeps no assembly, so a fresh copy is compiled.
-    fresh = jit.njit(**jit._FLAGS)(green.fill_serial.py_func)
+    fresh = jit.njit(**jit._FLAGS)(fill_serial.py_func)
     fresh(*arguments)
     packed = re.findall(r"\bv\w+pd\b.*%([xyz]mm)", fresh.inspect_asm(fresh.signatures[0]))
     widest = max(packed, default="none")

@@ -124,6 +124,8 @@ def water_fill(gains, power, weights=1.0):
 
 def capacity(matrix, power, noise, streams=None):
     gains = np.linalg.svd(matrix, compute_uv=False)[:streams] ** 2 / noise
+    if gains[0] * power < 1e-9:  # the water level would round the power away; one stream is best
+        return np.log1p(gains[0] * power) / np.log(2)
     return water_fill(gains, power)[0]
 
 

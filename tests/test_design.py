@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import capabeam as cb
+from capabeam.solution import parts_of
+from capabeam.solver import bounds
 
 from . import cases, naive
 
@@ -135,12 +137,34 @@ def test_solutions_are_frozen_and_pickle():
     np.testing.assert_array_equal(
         copy.beamformer(0, [[0.1, 0]]), solution.beamformer(0, [[0.1, 0]])
     )
-    assert copy.history[-1] == copy.weighted_sum_rate
-    assert len(copy.history) == copy.iterations
+    np.testing.assert_array_equal(copy.history, solution.history)
     with pytest.raises(ValueError, match="read-only"):
         copy.rates[0] = 0
     with pytest.raises(dataclasses.FrozenInstanceError):
         copy.sum_rate = 0
+
+
+@pytest.mark.parametrize("algorithm", ["accelerated", "published"])
+def test_the_history_is_what_stopping_earlier_achieves(algorithm):
+    scenario, settings = cases.small(current_budget=1.0), {"algorithm": algorithm, "effort": 0}
+    settings |= {"tolerance": 0, "start": cb.solve(scenario, precoder="mrt")}
+    whole = cb.solve(scenario, max_iterations=6, **settings)
+    assert whole.iterations == 6
+    for iterations in range(1, 6):
+        stopped = cb.solve(scenario, max_iterations=iterations, **settings)
+        achieved = naive.judge(scenario, stopped.beamformer, 30, 12)[0].sum()
+        # The accelerated ascent records the dual uplink, which the beamformers meet or pass.
+        recorded = whole.history[iterations - 1]
+        ceiling = recorded * (1 + 1e-5) if algorithm == "published" else whole.sum_rate
+        assert recorded * (1 - 1e-5) <= achieved < ceiling
+
+
+def test_the_dirty_paper_bound_is_computed_once_when_the_channel_is_refined(monkeypatch):
+    calls, bound = [], bounds._dirty_paper
+    monkeypatch.setattr(bounds, "_dirty_paper", lambda *a: calls.append(a) or bound(*a))
+    scenario = cases.small(users=cases.small().users[:1] * 3, current_budget=1.0)
+    assert parts_of(cb.solve(scenario, precoder="mrt", bound="dpc"))[0].accuracy < 1e-5
+    assert len(calls) == 1
 
 
 @pytest.mark.parametrize("as_callables", [False, True])

@@ -163,12 +163,12 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     assert len({out.partition("time")[0] for out, _ in outputs}) == 1
 
     # A damaged file, or an edit to a helper in another file, costs one compilation.
-    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario()); k = cb.kernels.green"
+    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario()); k = cb.kernels.fill"
     misses = [sys.executable, "-c", f"{source}; print(len(k.fill_serial.stats.cache_misses))"]
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "0\n"
     next(site.glob("**/fill_serial-*.kernel")).write_bytes(b"damaged")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
-    with open(site / "capabeam/kernels/blas.py", "a") as helpers:
+    with open(site / "capabeam/runtime/blas.py", "a") as helpers:
         helpers.write("# edited\n")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
 
@@ -177,9 +177,9 @@ def test_after_warmup_nothing_compiles(tmp_path):
     assert "kernels ready" in run([*CAPABEAM, "warmup"])[0]
     source = """
 from numba.core import event
-from capabeam.kernels import cache
+from capabeam.runtime import cache
 
-cache.KernelCache.save_overload = lambda *_: None
+cache.KernelCache.save = lambda *_: None
 with event.install_recorder("numba:compile") as recorder:
     work(0)
     for users, size in ((1, None), (3, None), (1, 0.5), (3, 0.5)):

@@ -1,6 +1,7 @@
 """Installs from a wheel and from a git URL, with no extras, run outside the checkout."""
 
 import ast
+import re
 import shutil
 import sys
 import zipfile
@@ -42,7 +43,7 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
     # Kernels are named by their sources and versions, so the checkout's serve this install too.
     expected = f"{cb.solve(cb.paper_scenario()).sum_rate:.7g}"
-    for folder in cb.kernels.cache.in_use:
+    for folder in cb.runtime.cache.in_use:
         shutil.copytree(folder, tmp_path / "cache/capabeam", dirs_exist_ok=True)
     clean = {"PYTHONPATH": "", "NUMBA_CACHE_DIR": tmp_path / "cache"}
     assert expected in run([capabeam, "solve"], tmp_path, **clean)[0]
@@ -60,11 +61,12 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
 LAYERS = [
     {"_version", "_checks", "_doubts", "_extras"},
-    {"scenario", "kernels"},
+    {"scenario", "settings", "runtime"},
+    {"kernels"},
     {"presets", "channel", "solver"},
-    {"results", "evaluation"},
+    {"report", "evaluation"},
     {"backend", "solution"},
-    {"job", "fields"},
+    {"pipeline", "fields"},
     {"design"},
     {"warmup", "io"},
     {"sweep"},
@@ -83,3 +85,17 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [a.name for a in node.names]:
                     assert rank[name.split(".")[0]] < rank[parts[0]], f"{path} imports {name}"
+
+
+def test_only_the_hooks_reach_for_private_names():
+    package = ROOT / "src/capabeam"
+    for path in set(package.rglob("*.py")) - {package / "runtime/hooks.py"}:
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        own = {
+            n.target.id for n in nodes if isinstance(n, ast.AnnAssign) and hasattr(n.target, "id")
+        }
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {"_replace", "_asdict", "_fields", "_getframe", "_exit"}  # public in all but name
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                assert node.attr in own or ast.unparse(node.value) == "self", f"{path}: {node.attr}"

@@ -5,7 +5,7 @@ import pytest
 
 import capabeam as cb
 from capabeam import plots
-from capabeam.channel.functions import product_grid
+from capabeam.channel.series import product_grid
 from capabeam.fields import power_around
 
 from . import cases, naive

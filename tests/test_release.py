@@ -91,11 +91,15 @@ def test_solutions_and_channels_pickle_without_naming_internals(method):
 def read(path):
     if path.suffix == ".csv":
         with open(path, newline="", encoding="utf-8") as file:
-            return {column[0]: np.array(column[1:]) for column in zip(*csv.reader(file), strict=True)}
+            return {
+                column[0]: np.array(column[1:]) for column in zip(*csv.reader(file), strict=True)
+            }
     if path.suffix == ".npz":
         with np.load(path) as archive:
             return dict(archive)
-    return {name: value for name, value in scipy.io.loadmat(path).items() if name[0] != "_"}
+    variables = {name: a for name, a in scipy.io.loadmat(path).items() if name[0] != "_"}
+    text = np.vectorize("".join, otypes=[object])
+    return {name: text(a) if a.dtype == object else a for name, a in variables.items()}
 
 
 def test_written_files_keep_their_entries(tmp_path):

@@ -89,13 +89,37 @@ def stream_caps(value: Any, users: int) -> Array:
     return np.minimum(caps, unlimited).astype(np.int64)
 
 
+def check_streams(k: int, streams: int, caps: Array) -> None:
+    """Refuse a start that breaks a user's cap."""
+    if streams > caps[k]:
+        raise ValueError(
+            f"the start of user {k} has {streams} streams, above its cap of {caps[k]}; "
+            "drop some, or raise streams"
+        )
+
+
 def choice(name: str, value: Any, known: Collection[str]) -> str:
     """Return `value` if it is one of `known`; otherwise name the nearest."""
     if isinstance(value, str) and value in known:
         return value
+    raise ValueError(
+        f"unknown {name} {value!r}.{suggestion(value, known)} Choose from: {', '.join(known)}"
+    )
+
+
+def suggestion(value: Any, known: Collection[str]) -> str:
+    """A sentence that names the nearest of `known`, if any is near."""
     nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise ValueError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}")
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_version(found: Any, newest: int, what: object) -> None:
+    """Refuse a format that this release does not know."""
+    if str(found) not in map(str, range(1, newest + 1)):
+        raise ValueError(
+            f"{what} has format version {found!r}, and this capabeam reads up to {newest}; "
+            "upgrade capabeam"
+        )
 
 
 def read_only(array: Array) -> Array:

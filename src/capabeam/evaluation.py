@@ -4,21 +4,23 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ._checks import Array, Frozen
 from ._doubts import InputWarning
-from .channel import envelope, functions, limits
+from .channel import envelope, limits
+from .channel.beamformers import Beamformer, checked_beamformers, nodes_for, transmit
 from .channel.functional import Functional
-from .channel.functions import Beamformer, Series
 from .channel.geometry import links_of
 from .channel.methods import method_named
-from .channel.prepared import checked_scenario
 from .channel.quadrature import round_up
-from .kernels import pools
-from .kernels.links import downlink_rates
-from .scenario import Scenario, noise_of, weights_of
+from .channel.series import Series
+from .kernels.woodbury import downlink_rates
+from .runtime import pools
+from .scenario import Scenario, checked_scenario, noise_of, weights_of
+from .settings import Settings, takes
 
 _GROWTH = 1.35
 _NODES = 1024
@@ -49,15 +51,12 @@ class Evaluation(Frozen):
     error: float
 
 
+@takes("channel")
 def evaluate(
     scenario: Scenario,
     beamformers: Sequence[Beamformer],
     method: str = "functional",
-    *,
-    accuracy: float = limits.DEFAULT_ACCURACY,
-    fourier_terms: int | Sequence[int] | None = None,
-    spacing: float | None = None,
-    memory_limit: float = limits.DEFAULT_MEMORY,
+    **settings: Any,
 ) -> Evaluation:
     """The rates ``log2 det(I + int int a_kk^H J^-1 a_kk)`` of the paper's Proposition 1.
 
@@ -71,26 +70,24 @@ def evaluate(
     method : {"functional", "fourier", "spda"}
         The hardware. With "fourier" the users combine in the truncated basis. With "spda" both
         ends are arrays, and the functions are read at the elements.
-    accuracy, fourier_terms, spacing, memory_limit
-        As in `solve`.
     """
-    hardware = method_named(method, fourier_terms=fourier_terms, spacing=spacing)
+    checked, hardware = Settings(**settings), method_named(method, settings)
     users = len(checked_scenario(scenario).users)
-    beamformers = functions.checked_beamformers("beamformers", beamformers, users)
-    accuracy = limits.checked_accuracy(accuracy)
+    beamformers = checked_beamformers("beamformers", beamformers, users)
+    accuracy = checked.accuracy
     with pools.serial_blas():
-        kernels = _whole_channels(scenario, hardware, memory_limit)
+        kernels = _whole_channels(scenario, hardware, checked.memory_limit)
         offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
 
         def measure(nodes: Sequence[int]) -> tuple[Array, float]:
             rules = [hardware.rule(axis, n) for axis, n in zip(kernels[0].axes, nodes, strict=True)]
-            received, edges, current = functions.transmit(beamformers, kernels, rules)
+            received, edges, current = transmit(beamformers, kernels, rules)
             nats = downlink_rates(received[None], offsets, edges[None])[0]
             if not np.isfinite([*nats, current]).all():
                 raise ValueError("the beamformers overflow; scale them to the current budget")
             return nats / math.log(2), current
 
-        nodes = [round_up(functions.nodes_for(kernels, i)) for i in (0, 1)]
+        nodes = [round_up(nodes_for(kernels, i)) for i in (0, 1)]
         # A Fourier series can reach one cycle a wavelength, well beyond the channel's rate.
         most = max(_NODES, 2 * max(nodes), 4 * max(scenario.bs.size) / scenario.wavelength)
         most = min(most, 4 * _NODES)

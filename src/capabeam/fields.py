@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ._checks import Array
-from .channel import envelope, functions, limits
+from .channel import beamformers, envelope, series
 from .channel.functional import Functional
-from .channel.functions import Series
 from .channel.geometry import links_of
-from .channel.prepared import transmit_series
-from .kernels import pools
+from .channel.series import Series
+from .runtime import pools
 from .scenario import Aperture, Scenario, clearance, noise_of, size_of
-from .solution import Solution, beamformers_of
+from .settings import Settings
+from .solution import Solution, beamformers_of, parts_of
 
 # The share of the channel's energy left unresolved: far below what a picture shows.
 _ERROR = 1e-14
@@ -30,19 +30,19 @@ def power_around(solution: Solution, k: int, pixels: int) -> tuple[Array, Array,
     window = Aperture(sides, user.center, user.rotation)
     view = Scenario(scenario.wavelength, scenario.bs, [window])
     with pools.serial_blas():
-        (link,), channel = links_of(view), solution._channel
+        (link,), channel = links_of(view), parts_of(solution)[0]
         orders = envelope.first_orders(link, _ERROR)
         expanded = envelope.expand(
-            link, Functional(), orders, lambda e: _ERROR * e, limits.DEFAULT_MEMORY
+            link, Functional(), orders, lambda e: _ERROR * e, Settings.memory_limit
         )
         a, b, *bs_orders = expanded.fields.shape
         kernel = Series(link.axes[2:], expanded.fields.reshape(-1, *bs_orders))
-        rules = functions.ample_rules([kernel, *transmit_series(channel)], channel._method)
-        received, edges, _ = functions.transmit(beamformers_of(solution), [kernel], rules)
+        rules = beamformers.ample_rules([kernel, *channel.transmit], channel.method)
+        received, edges, _ = beamformers.transmit(beamformers_of(solution), [kernel], rules)
         fields = Series(
             link.axes[:2], received.conj().reshape(-1, a, b) / noise_of(scenario)[k] ** 0.5
         )
         x, y = (((np.arange(pixels) + 0.5) / pixels - 0.5) * side for side in sides)
-        power = abs(functions.synthesise([fields], Functional(), functions.product_grid(x, y))) ** 2
+        power = abs(series.synthesise([fields], Functional(), series.product_grid(x, y))) ** 2
     power, mine = power.reshape(pixels, pixels, edges[-1]), slice(edges[k], edges[k + 1])
     return sides, power[..., mine].sum(axis=2), np.delete(power, mine, axis=2).sum(axis=2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -152,6 +152,44 @@ def clearance(bs: Aperture, user: Antenna) -> float:
     directions = directions[lengths > 1e-9] / lengths[lengths > 1e-9, None]
     reach = abs(directions @ ours[:2].T) @ bs.size + abs(directions @ theirs[:2].T) @ size_of(user)
     return max(between_spheres, float(np.max(abs(directions @ user.center) - reach / 2)))
+
+
+def checked_scenario(scenario: Scenario) -> Scenario:
+    """Return `scenario` if it is one."""
+    if not isinstance(scenario, Scenario):
+        raise ValueError(
+            f"scenario must be a Scenario, such as paper_scenario(); got {type(scenario).__name__}"
+        )
+    return scenario
+
+
+def snr_of(scenario: Scenario) -> Array:
+    """The current budget over each user's noise variance."""
+    with np.errstate(over="ignore", under="ignore"):
+        ratios = scenario.current_budget / noise_of(scenario)
+    if not 1e-60 <= ratios.min() <= ratios.max() <= 1e60:
+        raise ValueError(
+            f"current_budget / noise_variance is {ratios.tolist()}, outside the range of 1e-60 "
+            "to 1e60; check their units"
+        )
+    return ratios
+
+
+def same_geometry(one: Scenario, other: Scenario) -> bool:
+    """Whether two scenarios have the same channel."""
+    return (one.wavelength, one.bs, one.users) == (other.wavelength, other.bs, other.users)
+
+
+def to_record(scenario: Scenario) -> dict[str, Any]:
+    """A scenario as plain data, exactly."""
+    return asdict(scenario)
+
+
+def from_record(record: dict[str, Any]) -> Scenario:
+    """The inverse of `to_record`."""
+    users = [(Aperture if "size" in user else PointAntenna)(**user) for user in record["users"]]
+    fields: dict[str, Any] = record | {"bs": Aperture(**record["bs"]), "users": users}
+    return Scenario(**fields)
 
 
 def _check_base_station(bs: Any) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from .backend.single import wmmse
 from .design import solve
-from .kernels import green, threads
+from .kernels import fill
 from .presets import paper_scenario
+from .runtime import threads
 
 _CROWD = {"frequency": 2.4e9, "x_range": (0.0, 0.1), "y_range": (0.0, 0.1)}
 
@@ -27,4 +28,4 @@ def warm_all() -> None:
     with threads.numba_threads() as allowed:
         if allowed:
             nodes = np.ones((4, 1))
-            green.fill_parallel(np.ones((3, 3)), 1.0, nodes, nodes, np.empty((1, 1), complex))
+            fill.fill_parallel(np.ones((3, 3)), 1.0, nodes, nodes, np.empty((1, 1), complex))

@@ -58,7 +58,7 @@ def assert_sound(problem, precoders, rates, bound):
     alone = [
         weights[k] * naive.capacity(np.asarray(h, complex), power, noise[k], caps[k])
         for k, h in enumerate(channels)
-        if power > 1e-9 and h.any()
+        if h.any()
     ]
     assert max(alone, default=0) * (1 - 1e-6) <= weights @ rates <= bound < np.inf
     assert all(v.any(axis=0).sum() <= cap for v, cap in zip(precoders, caps, strict=True))
@@ -75,6 +75,12 @@ def test_hard_inputs_get_a_sound_answer_and_stay_unchanged(name, options):
     batch = cb.wmmse_batch(**problem | {"channels": problem["channels"][None]}, **options)
     assert_sound(problem, list(batch.precoders[0]), batch.rates[0], batch.upper_bound[0])
     np.testing.assert_array_equal(problem["channels"], before)
+
+
+@pytest.mark.parametrize("name", ["-200 dB", "-1400 dB"])
+def test_silence_is_not_a_sound_answer_at_any_snr(name):
+    with pytest.raises(AssertionError):
+        assert_sound({"channels": H} | HARD[name], [np.zeros((5, 1))] * 3, np.zeros(3), 1.0)
 
 
 def test_unequal_antenna_counts():

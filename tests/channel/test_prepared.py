@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import capabeam as cb
-from capabeam.channel import envelope, geometry, prepared, quadrature
+from capabeam.channel import envelope, geometry, quadrature
 from capabeam.channel.functional import Functional
 
 from .. import cases, naive
@@ -29,7 +29,7 @@ def test_a_channel_is_reused(method, changes, monkeypatch):
     )
     changed = dataclasses.replace(SCENARIO, **changes)
     fresh = [cb.solve(changed, method, precoder).sum_rate for precoder in ("wmmse", "mmse")]
-    monkeypatch.delattr(prepared, "build")
+    monkeypatch.delattr("capabeam.channel.reduced.modes_of")
     reused = [cb.solve(changed, precoder=p, channel=channel).sum_rate for p in ("wmmse", "mmse")]
     np.testing.assert_allclose(reused, fresh, rtol=2e-5)
 
@@ -38,6 +38,17 @@ def test_a_larger_budget_is_not_served_by_too_few_modes():
     faint = cb.prepare(dataclasses.replace(SCENARIO, current_budget=1e-9))
     loud = dataclasses.replace(SCENARIO, current_budget=1e4)
     assert cb.solve(loud, channel=faint).sum_rate == cb.solve(loud).sum_rate
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+def test_at_low_snr_a_dropped_mode_is_far_below_the_accuracy(accuracy):
+    """There a rate is linear in the gains, so no slack from a logarithm hides a lost mode."""
+    scenario = cb.paper_scenario(2, users=6, frequency=10e9, current_budget=1e-14)
+    dense = naive.matrices(scenario, lambda s: naive.grid(s, 30), lambda s: naive.grid(s, 12))
+    for kept, whole in zip(cb.prepare(scenario, accuracy=accuracy).matrices, dense, strict=True):
+        gains = np.linalg.svd(whole, compute_uv=False) ** 2
+        assert 1e-3 * accuracy * gains[0] < gains[len(kept) - 1]
+        assert gains[len(kept)] < 0.05 * accuracy * gains[0]
 
 
 def test_a_channel_of_something_else_is_refused():

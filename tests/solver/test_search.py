@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import capabeam as cb
 from capabeam.backend.core import solve_stacked
-from capabeam.solver.problem import Options
+from capabeam.settings import Settings
 
 from .. import cases, naive
 
@@ -47,7 +47,7 @@ def test_the_raw_history_never_falls_and_the_beamformers_meet_it(shape, seed, de
     stacked = cases.gaussian((1, users * receive, transmit), seed) * 10 ** (decibels / 20)
     weights = np.random.default_rng(seed).uniform(0.1, 1, (1, users))
     offsets, caps = np.arange(users + 1) * receive, np.full(users, transmit)
-    solved = solve_stacked(stacked, offsets, weights, caps, Options(max_iterations=limit), None)
+    solved = solve_stacked(stacked, offsets, weights, caps, Settings(max_iterations=limit), None)
     history = solved.designs.histories[0, : solved.designs.iterations[0]]
     assert 1 <= len(history) <= limit
     assert np.all(np.diff(history) > 0)

@@ -37,14 +37,25 @@ def stored(path):
     return 0
 
 
-def assert_whole_then_resumed(path, undisturbed):
+def assert_whole_then_resumed(path, undisturbed, asked):
+    """The run stopped short of the `asked` drops, with only whole ones stored."""
     with contextlib.closing(sqlite3.connect(path)) as connection:
         assert connection.execute("PRAGMA integrity_check").fetchone() == ("ok",)
     rows = cb.load_sweep(path)
-    assert len(rows["drop"]) < 2 * SPEC["drops"]
-    kept = np.isin(undisturbed["drop"], rows["drop"])
-    np.testing.assert_array_equal(rows["sum_rate"], undisturbed["sum_rate"][kept])
-    assert_same_rows(sweep(SPEC, path), undisturbed)
+    drops, counts = np.unique(rows["drop"], return_counts=True)
+    assert 0 < len(drops) < asked
+    assert set(counts) == {2}
+    np.testing.assert_array_equal(
+        early(rows)["sum_rate"], undisturbed["sum_rate"][np.isin(undisturbed["drop"], drops)]
+    )
+    more = max(drops.max() + 10, SPEC["drops"])
+    resumed = sweep(SPEC | {"drops": more}, path)
+    np.testing.assert_array_equal(resumed["drop"], np.arange(more).repeat(2))
+    assert_same_rows(early(resumed), undisturbed)
+
+
+def early(rows):
+    return {name: column[rows["drop"] < SPEC["drops"]] for name, column in rows.items()}
 
 
 @pytest.mark.parametrize("interrupt", [False, True], ids=["SIGKILL", "Ctrl-C"])
@@ -58,9 +69,7 @@ def test_a_stopped_run_resumes_and_leaves_no_workers(interrupt, command, tmp_pat
         process.kill()
     # The workers hold its pipes, so this returns only once they have exited too.
     assert "Traceback" not in processes.finish(process, 130 if interrupt else -signal.SIGKILL)[1]
-    with contextlib.closing(sqlite3.connect(tmp_path / "run.db")) as connection, connection:
-        connection.execute("DELETE FROM solves WHERE drop_index >= ?", (SPEC["drops"] - 1,))
-    assert_whole_then_resumed(tmp_path / "run.db", undisturbed)
+    assert_whole_then_resumed(tmp_path / "run.db", undisturbed, 10**7)
 
 
 def test_a_dead_worker_is_replaced(command, tmp_path, undisturbed):
@@ -94,7 +103,7 @@ def test_a_failed_write(command, tmp_path, undisturbed):
     _, err = processes.finish(processes.start(limited), 1)
     assert "Rows already stored are whole" in err
     assert "Traceback" not in err
-    assert_whole_then_resumed(tmp_path / "run.db", undisturbed)
+    assert_whole_then_resumed(tmp_path / "run.db", undisturbed, SPEC["drops"])
 
 
 def test_two_runs_on_one_file(command, tmp_path, undisturbed):

@@ -62,11 +62,11 @@ def test_workers_order_and_extension_change_nothing(tmp_path):
 
 
 def test_one_channel_serves_all_budgets_and_precoders(tmp_path, monkeypatch):
-    from capabeam.channel import prepared
+    from capabeam.channel import reduced
 
     tasks.warm_solver()
-    built, build = [], prepared.build
-    monkeypatch.setattr(prepared, "build", lambda *a: built.append(a) or build(*a))
+    built, survey = [], reduced.links_of
+    monkeypatch.setattr(reduced, "links_of", lambda *a: built.append(a) or survey(*a))
     vary = {"current_budget": [0.01, 0.1, 1.0], "noise_variance": [0.01, 0.1]}
     sweep({"drops": 2, "precoders": ["wmmse", "zf"], "vary": vary}, tmp_path / "a.db")
     assert len(built) == 2

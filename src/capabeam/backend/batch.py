@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Frozen
-from ..kernels import pools, threads
-from ..solver.problem import Options, Status
+from ..runtime import pools, threads
+from ..settings import Settings, takes
+from ..solver.problem import Status
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -41,6 +42,7 @@ class BatchResult(Frozen):
     iterations: Array
 
 
+@takes("solver")
 def wmmse_batch(
     channels: Any,
     power: Any = 1.0,
@@ -48,12 +50,7 @@ def wmmse_batch(
     weights: Any = None,
     *,
     streams: Any = None,
-    effort: int = 1,
-    tolerance: float = 1e-5,
-    max_iterations: int | None = None,
-    start: Any = None,
-    seed: int = 0,
-    bound: str = "interference_free",
+    **settings: Any,
 ) -> BatchResult:
     """`wmmse` for each of B problems. One that holds NaN gets the status "invalid".
 
@@ -62,11 +59,11 @@ def wmmse_batch(
     channels : (B, K, Nr, Nt)
     power : float or (B,)
     noise, weights : float, (K,), (B, 1) or (B, K)
-    start : BatchResult or (B, K, Nt, d), optional
-    streams, effort, tolerance, max_iterations, seed, bound
-        As in `wmmse`, for all problems.
+    streams : int or (K,), optional
+        Cap on each user's streams, in all problems.
     """
-    options = Options(effort, tolerance, max_iterations, seed, bound)
+    checked = Settings(**settings)
+    start = checked.start
     channels = inputs.numeric("channels", channels, ("B", "K", "Nr", "Nt"))
     count, users, receive, transmit = channels.shape
     size = min(receive, transmit)
@@ -96,7 +93,7 @@ def wmmse_batch(
         stacked = without_spare_rows(scaled[valid]).reshape(len(chunk), -1, transmit)
         warm = None if start is None else _pack(start[chunk])
         solved = solve_stacked(
-            np.ascontiguousarray(stacked), offsets, weights[chunk], caps, options, warm
+            np.ascontiguousarray(stacked), offsets, weights[chunk], caps, checked, warm
         )
         rates[chunk], bounds[chunk] = solved.nats / math.log(2), solved.bounds
         statuses[chunk], iterations[chunk] = solved.designs.statuses, solved.designs.iterations
@@ -135,7 +132,7 @@ def _checked_start(start: Any, shape: tuple[int, ...], caps: Array) -> Array:
     if start.shape[:3] != shape or not np.isfinite(start).all():
         raise ValueError(f"start must be finite, with (B, K, Nt) = {shape}; got {start.shape}")
     for k, most in enumerate(start.any(axis=2).sum(axis=2).max(axis=0, initial=0)):
-        inputs.check_streams(k, most, caps)
+        _checks.check_streams(k, most, caps)
     return start
 
 

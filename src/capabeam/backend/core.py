@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..kernels import links, matrices
+from ..kernels import matrices, woodbury
+from ..settings import Settings
 from ..solver.bounds import upper_bounds
-from ..solver.problem import Designs, Options, Problems
+from ..solver.problem import Designs, Problems
 from ..solver.search import search
 
 
@@ -33,7 +34,7 @@ def solve_stacked(
     offsets: Array,
     weights: Array,
     caps: Array,
-    options: Options,
+    settings: Settings,
     start: tuple[Array, Array] | None,
 ) -> Solved:
     """Solve for stacked channels (B, n, Nt), scaled to unit noise and power, and overwritten."""
@@ -42,7 +43,7 @@ def solve_stacked(
     if start is not None:
         norms = np.linalg.norm(start[0], axis=(1, 2), keepdims=True)
         start = start[0] / np.where(norms > 0, norms, 1) @ channels.conj().mT, start[1]
-    designs = search(problems, options, start)
+    designs = search(problems, settings, start)
     precoders, received = matrices.to_precoders(channels, designs.coefficients, designs.edges)
-    nats = links.downlink_rates(received, offsets, designs.edges)
-    return Solved(problems, designs, precoders, nats, upper_bounds(problems, options.bound))
+    nats = woodbury.downlink_rates(received, offsets, designs.edges)
+    return Solved(problems, designs, precoders, nats, upper_bounds(problems, settings.bound))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, check_streams
 
 MAX_SNR = 1e25
 _MAX_ROWS = 8192
@@ -80,12 +80,3 @@ def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, A
         rows.append(precoder[:, precoder.any(axis=0)].conj().T)
         check_streams(k, len(rows[-1]), caps)
     return np.vstack(rows).astype(complex)[None], np.cumsum([0, *map(len, rows)])[None]
-
-
-def check_streams(k: int, streams: int, caps: Array) -> None:
-    """Refuse a start that breaks a user's cap."""
-    if streams > caps[k]:
-        raise ValueError(
-            f"the start of user {k} has {streams} streams, above its cap of {caps[k]}; "
-            "drop some, or raise streams"
-        )

@@ -9,9 +9,9 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..kernels import pools
-from ..results import Report, report
-from ..solver.problem import Options
+from ..report import Report, report
+from ..runtime import pools
+from ..settings import Settings, takes
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -28,6 +28,7 @@ class Result(Report):
     precoders: list[Array]
 
 
+@takes("solver")
 def wmmse(
     channels: Any,
     power: float = 1.0,
@@ -35,12 +36,7 @@ def wmmse(
     weights: Any = None,
     *,
     streams: Any = None,
-    effort: int = 1,
-    tolerance: float = 1e-5,
-    max_iterations: int | None = None,
-    start: Any = None,
-    seed: int = 0,
-    bound: str = "interference_free",
+    **settings: Any,
 ) -> Result:
     """Maximise the weighted sum rate of a MIMO downlink with linear precoders.
 
@@ -58,12 +54,9 @@ def wmmse(
     weights : (K,), optional
     streams : int or (K,), optional
         Cap on each user's streams.
-    start : Result, or a list of (Nt, d_k), optional
-        A warm start. It is scaled to `power`.
-    effort, tolerance, max_iterations, seed, bound
-        As in `solve`.
     """
-    options = Options(effort, tolerance, max_iterations, seed, bound)
+    checked = Settings(**settings)
+    start = checked.start
     matrices = inputs.user_matrices(channels)
     users, transmit = len(matrices), matrices[0].shape[1]
     amplitude = math.sqrt(_checks.number("power", power))
@@ -74,7 +67,7 @@ def wmmse(
 
     with pools.serial_blas():
         stacked, offsets = _stack(matrices, scales)
-        solved = solve_stacked(stacked[None], offsets, weights[None], caps, options, start)
+        solved = solve_stacked(stacked[None], offsets, weights[None], caps, checked, start)
     edges = solved.designs.edges[0].tolist()
     precoders = solved.precoders[0, : edges[-1]].conj().T * amplitude
     return Result(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..kernels import green
+from ..kernels import fill
 from ..kernels.modes import to_legendre
 from .functional import Functional, gauss_rule
 from .geometry import Axis, Link, amplitude
@@ -83,7 +83,7 @@ def expand(
 
 
 def node_table(axes: Sequence[Axis], rules: Sequence[tuple[Array, Array]]) -> Array:
-    """The nodes of one aperture for `green.fill`: carriers removed, weights under a root."""
+    """The nodes of one aperture for `fill.fill`: carriers removed, weights under a root."""
     (x, x_weights), (y, y_weights) = rules
     table = np.empty((4, len(x), len(y)))
     table[0], table[1] = x[:, None], y
@@ -97,7 +97,7 @@ def sample(link: Link, user: Array, bs: Array) -> Array:
     axis = link.axes[0]
     user[2] -= axis.distance / axis.wavelength % 1
     user[3] *= amplitude(axis.wavelength)
-    return green.fill(link.pose, axis.wavelength, user, bs)
+    return fill.fill(link.pose, axis.wavelength, user, bs)
 
 
 def _sample(link: Link, orders: Sequence[int]) -> Array:

@@ -9,15 +9,17 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Frozen
-from ..kernels import threads
-from ..scenario import Aperture, Scenario, size_of
+from ..runtime import threads
+from ..scenario import Aperture, Scenario, checked_scenario, size_of, snr_of
+from ..settings import Settings
 from . import limits
+from .beamformers import Beamformer, call
 from .envelope import node_table, sample
 from .functional import gauss_rule, whole_count
-from .functions import Beamformer, Series, call, product_grid, synthesise
 from .geometry import links_of
 from .modes import GRAM_PRECISION, compress
-from .prepared import Channel, checked_scenario, snr_of
+from .reduced import Reduced
+from .series import Series, product_grid, synthesise
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,13 @@ def orders_of(scenario: Scenario, grid: Grid) -> tuple[int, int]:
 
 
 def sample_channel(
-    scenario: Scenario, grid: Grid | None = None, *, memory_limit: float = limits.DEFAULT_MEMORY
+    scenario: Scenario, grid: Grid | None = None, *, memory_limit: float = Settings.memory_limit
 ) -> SampledChannel:
     """Sample every user's channel on a fixed grid; the default is the paper's."""
     bs_order, user_order = orders_of(checked_scenario(scenario), Grid() if grid is None else grid)
     rows = [user_order**2 if any(size_of(user)) else 1 for user in scenario.users]
     needed = 16.0 * (bs_order**2 * (sum(rows) + 3 * max(rows) + 8) + 2 * max(rows) ** 2)
+    memory_limit = Settings(memory_limit=memory_limit).memory_limit
     limits.check_memory(needed, memory_limit, "use fewer user_points or bs_points")
 
     nodes, weights, samples = [], [], []
@@ -104,21 +107,21 @@ class GridModes(NamedTuple):
     gram: Array
 
     def received(self, beamformers: Sequence[Beamformer]) -> tuple[Array, Array, float]:
-        """`functions.transmit`, on this grid."""
+        """`beamformers.transmit`, on this grid."""
         parts = [call(v, k, self.sampled.bs_nodes) for k, v in enumerate(beamformers)]
         values = np.hstack(parts) * np.sqrt(self.sampled.bs_weights)[:, None]
         edges = np.cumsum([0, *(part.shape[1] for part in parts)])
         return (self.transmit @ values).conj().T.copy(), edges, np.vdot(values, values).real
 
-    def lift(self, coefficients: Array, channel: Channel) -> Array:
+    def lift(self, coefficients: Array, channel: Reduced) -> Array:
         """Restate beamformers in a converged channel's modes.
 
         Between its nodes, a grid's beamformer is a sum of conj h(r_i, s) over the users' nodes.
         """
         parts = np.split(coefficients, self.offsets[1:-1], axis=1)
-        for k, modes in enumerate(channel._modes):
+        for k, modes in enumerate(channel.modes):
             series = [Series(modes.axes[:2], modes.receive)]
-            at_nodes = synthesise(series, channel._method, self.sampled.user_nodes[k])
+            at_nodes = synthesise(series, channel.method, self.sampled.user_nodes[k])
             parts[k] = parts[k] @ (self.receive[k] @ at_nodes)
         return np.hstack(parts)
 

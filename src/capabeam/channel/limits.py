@@ -1,26 +1,11 @@
 """The limits on a request, checked before anything large is allocated."""
 
-from typing import Any
-
-from .. import _checks
-
-DEFAULT_ACCURACY = 1e-5
-DEFAULT_MEMORY = 4e9
-FINEST_ACCURACY = 1e-10
 _MAX_SNR = 1e16
-
-
-def checked_accuracy(accuracy: Any) -> float:
-    """Return an accuracy that double precision can deliver."""
-    value = _checks.number("accuracy", accuracy)
-    if not FINEST_ACCURACY <= value <= 0.1:
-        raise ValueError(f"accuracy must be between {FINEST_ACCURACY} and 0.1, got {value}")
-    return value
 
 
 def check_memory(needed: float, limit: float, remedy: str = "") -> None:
     """Refuse work whose estimate, in bytes, is past the limit."""
-    if not needed <= _checks.number("memory_limit", limit):
+    if not needed <= limit:
         remedy = remedy or (
             "use smaller apertures, a longer wavelength, fewer users or users further from the BS"
         )

@@ -1,5 +1,6 @@
 """The methods, by name."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -9,17 +10,17 @@ from .functional import Functional
 from .spda import Spda
 
 METHODS: dict[str, type[Functional]] = {kind.name: kind for kind in (Functional, Fourier, Spda)}
+# The method to which a setting belongs.
+OWNERS = {field.name: name for name, kind in METHODS.items() for field in fields(kind)}
 
 
-def settings_of(name: str) -> list[str]:
-    """The keywords that a method takes."""
-    return [field.name for field in fields(METHODS[name])]
-
-
-def method_named(name: str, **settings: Any) -> Functional:
-    """Build a method; a setting that belongs to another one is an error."""
-    given = {key: value for key, value in settings.items() if value is not None}
-    for key in given.keys() - settings_of(_checks.choice("method", name, METHODS)):
-        owner = next(other for other in METHODS if key in settings_of(other))
-        raise ValueError(f"{key} applies to method={owner!r}, not {name!r}; drop one of the two")
+def method_named(name: str, settings: Mapping[str, Any]) -> Functional:
+    """Build a method from its own settings. One that belongs to another method is an error."""
+    _checks.choice("method", name, METHODS)
+    given = {key: settings[key] for key in OWNERS if settings.get(key) is not None}
+    for key in given:
+        if OWNERS[key] != name:
+            raise ValueError(
+                f"{key} applies to method={OWNERS[key]!r}, not {name!r}; drop one of the two"
+            )
     return METHODS[name](**given)

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ..results import Report
+from ..io.units import quantity
+from ..report import Report
+from ..settings import DECLARED, DEFAULTS, Step, names_of
 
 Arguments = argparse.Namespace
-SOLVER_FLAGS = ("effort", "tolerance", "max_iterations", "bound")
 
 
 def add_command(commands: Any, name: str, run: Callable[[Arguments], None]) -> Any:
@@ -27,12 +28,32 @@ def add_command(commands: Any, name: str, run: Callable[[Arguments], None]) -> A
     return parser
 
 
-def add_solver_flags(group: Any) -> None:
-    """The flags named in `SOLVER_FLAGS`."""
-    group.add_argument("--effort", type=int, help="0 to 6: more races more starts (default 1)")
-    group.add_argument("--tolerance", type=float, help="when to stop (default 1e-5)")
-    group.add_argument("--max-iterations", type=int, metavar="N", help="for each start")
-    group.add_argument("--bound", choices=("interference_free", "dpc"), help="which upper bound")
+def _flags_of(step: Step) -> dict[str, str]:
+    """The name of the flag of each setting that has one."""
+    typed = (name for name in names_of(step) if DECLARED[name].unit)
+    return {name: DECLARED[name].flag.get("name", name) for name in typed}
+
+
+def add_settings(group: Any, step: Step) -> None:
+    """Add a flag for each setting of a step."""
+    for name, flag in _flags_of(step).items():
+        declared, default = DECLARED[name], DEFAULTS[name]
+        keywords = {key: value for key, value in declared.flag.items() if key != "name"}
+        if declared.unit == "number":
+            keywords.setdefault("type", float)
+        text = f"{default:g}" if isinstance(default, float) else default
+        about = declared.help + ("" if default is None else f" The default is {text}.")
+        group.add_argument(f"--{flag.replace('_', '-')}", help=about, **keywords)
+
+
+def given_settings(options: Arguments, step: Step) -> dict[str, Any]:
+    """The settings of a step that were given as flags, in SI units."""
+    settings = {}
+    for name, flag in _flags_of(step).items():
+        for value in given(options, [flag]).values():
+            unit = DECLARED[name].unit or "word"
+            settings[name] = value if unit in ("word", "number") else quantity(name, value, unit)
+    return settings
 
 
 def given(options: Arguments, names: Sequence[str]) -> dict[str, Any]:

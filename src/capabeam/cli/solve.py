@@ -8,13 +8,13 @@ from typing import Any
 from .. import plots
 from ..channel.grid import Grid
 from ..channel.methods import METHODS
-from ..design import ALGORITHMS, PRECODERS, solve
+from ..design import solve
 from ..evaluation import evaluate
 from ..io import scenarios, solutions
 from ..io.files import check_output
-from ..io.units import quantity
 from ..plots import canvas
 from ..scenario import Scenario
+from ..settings import PRECODERS
 from ..solution import Solution, beamformers_of
 from . import common
 from .common import Arguments, given
@@ -50,17 +50,11 @@ def register(commands: Any) -> None:
     add = group.add_argument
     add("--method", choices=METHODS, default="functional")
     add("--precoder", choices=PRECODERS, default="wmmse")
-    add("--accuracy", type=float, help="relative, of the sum rate (default 1e-5)")
-    common.add_solver_flags(group)
-    add("--algorithm", choices=ALGORITHMS, help="'published' is the paper's Table I")
+    common.add_settings(group, "solve")
     add("--start", metavar="SOLUTION.npz", help="start from a saved solution")
-    add("--start-seed", type=int, default=0, metavar="N", help="of the random starts")
     add("--grid", action="store_true", help="design on the paper's fixed grid")
     add("--user-points", type=int, metavar="M_U", help="of a fixed grid (100)")
     add("--bs-points", type=int, metavar="M_B", help="of a fixed grid (the paper's rule)")
-    add("--fourier-terms", type=int, nargs="+", metavar="N", help="odd, an axis: one, or BS USER")
-    add("--spacing", help="of SPDA elements (half a wavelength)")
-    add("--memory-limit", metavar="SIZE", help="such as 16GB (default 4GB)")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -76,10 +70,7 @@ def run(options: Arguments) -> None:
         check_output(options.save, solutions.SUFFIXES)
     if options.plot:
         canvas.check_picture(options.plot)
-    shared = given(options, ("method", "accuracy", "fourier_terms"))
-    for name, kind in (("spacing", "length"), ("memory_limit", "bytes")):
-        shared |= {key: quantity(key, text, kind) for key, text in given(options, [name]).items()}
-    keywords = given(options, ("precoder", "algorithm", *common.SOLVER_FLAGS))
+    keywords = common.given_settings(options, "solve")
     if (points := given(options, ("user_points", "bs_points"))) or options.grid:
         keywords["grid"] = Grid(**points)
     if options.start:
@@ -87,7 +78,7 @@ def run(options: Arguments) -> None:
 
     watch = common.Stopwatch()
     with watch.running():
-        solution = solve(scenario, seed=options.start_seed, **shared, **keywords)
+        solution = solve(scenario, options.method, options.precoder, **keywords)
     if options.save:
         solutions.save_solution(solution, options.save)
     record = common.record_of(solution, solution.currents / scenario.current_budget) | watch.record
@@ -95,7 +86,8 @@ def run(options: Arguments) -> None:
     if solution.claimed_sum_rate is not None:
         record["claimed_sum_rate"] = solution.claimed_sum_rate
     if options.verify:
-        found = evaluate(scenario, beamformers_of(solution), **shared)
+        shared = common.given_settings(options, "channel")
+        found = evaluate(scenario, beamformers_of(solution), options.method, **shared)
         record["verified"] = vars(found) | {"rates": found.rates.tolist()}
     print(json.dumps(record, indent=2) if options.json else _describe(scenario, record))
     if options.plot:

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from ..kernels import cache
+from ..runtime import cache
 from ..warmup import warm_all
 from . import common
 

@@ -30,7 +30,7 @@ def register(commands: Any) -> None:
     add("--noise", type=float, nargs="+", help="variance: one, or one a user (default 1)")
     add("--weights", type=float, nargs="+", metavar="W", help="one a user")
     add("--streams", type=int, nargs="+", metavar="D", help="cap: one, or one a user")
-    common.add_solver_flags(parser)
+    common.add_settings(parser, "solver")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="write the precoders and rates to .npz or .mat")
 
@@ -45,7 +45,8 @@ def run(options: Arguments) -> None:
             )
     file = read_channels(options.channels, options.variable, options.axes)
     print(file.echo, file=sys.stderr)
-    keywords = common.given(options, ("power", "noise", "weights", "streams", *common.SOLVER_FLAGS))
+    keywords = common.given(options, ("power", "noise", "weights", "streams"))
+    keywords |= common.given_settings(options, "solver")
     watch = common.Stopwatch()
     with watch.running():
         result = (wmmse_batch if file.batched else wmmse)(file.channels, **keywords)

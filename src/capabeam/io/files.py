@@ -70,15 +70,6 @@ def read_table(path: FileName) -> dict[str, Any]:
     return table
 
 
-def check_version(found: Any, newest: int, what: object) -> None:
-    """Refuse a format that this release does not know."""
-    if str(found) not in map(str, range(1, newest + 1)):
-        raise ValueError(
-            f"{what} has format version {found!r}, and this capabeam reads up to {newest}; "
-            "upgrade capabeam"
-        )
-
-
 def check_output(path: FileName, suffixes: tuple[str, ...]) -> str:
     """Return the suffix of a file to be written, refusing a bad name before any work is done."""
     target = Path(path)

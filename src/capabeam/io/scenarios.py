@@ -1,13 +1,12 @@
 """Scenario files, and the settings that they share with sweeps and the command line."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks
 from ..presets import paper_scenario
 from ..scenario import Antenna, Aperture, PointAntenna, Scenario
-from .files import FileName, check_version, read_table
+from .files import FileName, read_table
 from .units import quantity
 
 FORMAT_VERSION = 1
@@ -41,7 +40,7 @@ def load_scenario(path: FileName) -> Scenario:
 def read_settings(path: FileName) -> dict[str, Any]:
     """A scenario file's settings, in SI units."""
     table = read_table(path)
-    check_version(table.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    _checks.check_version(table.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
     nested = checked_table("scenario", table.pop("scenario", {}))
     for key in table.keys() & nested.keys():
         raise ValueError(f"{key} is given both at the top and under [scenario]; keep one")
@@ -139,15 +138,3 @@ def build_scenario(settings: Mapping[str, Any], seed: Any = 0) -> Scenario:
     if keywords.get("user_size") == POINT:
         keywords["user_size"] = None
     return paper_scenario(keywords.pop("seed", seed), **keywords)
-
-
-def to_record(scenario: Scenario) -> dict[str, Any]:
-    """A scenario as plain data, exactly."""
-    return dataclasses.asdict(scenario)
-
-
-def from_record(record: dict[str, Any]) -> Scenario:
-    """The inverse of `to_record`."""
-    users = [_antenna(k, fields) for k, fields in enumerate(record["users"])]
-    fields: dict[str, Any] = record | {"bs": Aperture(**record["bs"]), "users": users}
-    return Scenario(**fields)

@@ -1,4 +1,4 @@
-"""Monotone ascent of the weighted sum rate. Notation: see `links`.
+"""Monotone ascent of the weighted sum rate. Notation: see `woodbury`.
 
 Plain WMMSE moves power by about 1 / SNR a step. Taking W from whichever link is receiving (the
 downlink for u, the dual uplink for v) moves it at once, and settles which streams live. What
@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from .._checks import Array
-from . import blas
-from .blas import PLAIN
-from .jit import helper, kernel
-from .links import to_coefficients, to_received, update_beamformers, update_combiner
+from ..runtime import blas
+from ..runtime.blas import PLAIN
+from ..runtime.jit import helper, kernel
+from .batches import AscentArrays, ProblemArrays
+from .woodbury import to_coefficients, to_received, update_beamformers, update_combiner
 
 RUNNING, AT_BOUND, CONVERGED = 0, 1, 2
 
@@ -157,32 +158,25 @@ def _quasi_newton(
 
 @kernel
 def climb(
-    grams: Array,
-    offsets: Array,
-    all_weights: Array,
-    bounds: Array,
-    owners: Array,
-    uplinks: Array,
-    all_edges: Array,
-    coefficients: Array,
-    histories: Array,
-    counts: Array,
-    states: Array,
+    problems: ProblemArrays,
+    ascents: AscentArrays,
     limit: int,
     tolerance: float,
     cancel: Array,
 ) -> None:
-    """Advance, in place, each run that is `RUNNING` until it has `limit` iterations or stops.
+    """Advance, in place, each ascent that is `RUNNING` until it has `limit` iterations or stops.
 
-    Run r belongs to problem ``owners[r]``. It converges when a whole cycle (alternations, then
+    Ascent r belongs to problem ``owners[r]``. It converges when a whole cycle (alternations, then
     quasi-Newton steps) gains less than `tolerance`, relatively: one small step proves nothing.
     """
-    for run in range(owners.size):
-        if states[run] != RUNNING or counts[run] >= limit or cancel[0]:
+    grams, offsets, all_weights, _, bounds = problems
+    owners, uplinks, all_edges, coefficients, histories, counts, states = ascents
+    for r in range(owners.size):
+        if states[r] != RUNNING or counts[r] >= limit or cancel[0]:
             continue
-        gram, weights, bound = grams[owners[run]], all_weights[owners[run]], bounds[owners[run]]
-        edges, history, count = all_edges[run], histories[run], counts[run]
-        uplink = blas.clone(uplinks[run, : edges[-1]])
+        gram, weights, bound = grams[owners[r]], all_weights[owners[r]], bounds[owners[r]]
+        edges, history, count = all_edges[r], histories[r], counts[r]
+        uplink = blas.clone(uplinks[r, : edges[-1]])
         blas.normalise(uplink)
         point = update_beamformers(gram, offsets, weights, uplink, edges)
         if count == 0:
@@ -195,7 +189,7 @@ def climb(
                 if blas.inner(gradient, gradient) < 0.1 * enough * price:
                     before = point[0]
             if not (point[0] > 0 and point[0] - before > enough):
-                states[run] = CONVERGED
+                states[r] = CONVERGED
                 break
             before = point[0]
 
@@ -221,9 +215,9 @@ def climb(
                 count += taken
 
         if point[0] >= (1 - tolerance) * bound:
-            states[run] = AT_BOUND
-        counts[run] = count
-        to_coefficients(point[2], offsets, uplink, edges, coefficients[run, : edges[-1]])
-        blas.copy(uplink, uplinks[run, : edges[-1]])
+            states[r] = AT_BOUND
+        counts[r] = count
+        to_coefficients(point[2], offsets, uplink, edges, coefficients[r, : edges[-1]])
+        blas.copy(uplink, uplinks[r, : edges[-1]])
         for k in range(edges.size):
-            all_edges[run, k] = edges[k]
+            all_edges[r, k] = edges[k]

@@ -1,12 +1,12 @@
-"""The v update of the paper's Table I, with mu found by bisection. Notation: see `links`."""
+"""The v update of the paper's Table I, with mu found by bisection. Notation: see `woodbury`."""
 
 import math
 
 from .._checks import Array
-from . import blas
-from .blas import ADJOINT, PLAIN
-from .jit import helper, kernel
-from .links import to_coefficients, uplink_covariance
+from ..runtime import blas
+from ..runtime.blas import ADJOINT, PLAIN
+from ..runtime.jit import helper, kernel
+from .woodbury import to_coefficients, uplink_covariance
 
 
 @helper

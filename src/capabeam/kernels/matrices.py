@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._checks import Array
-from . import blas
-from .blas import ADJOINT, PLAIN
-from .jit import kernel
+from ..runtime import blas
+from ..runtime.blas import ADJOINT, PLAIN
+from ..runtime.jit import kernel
 
 
 @kernel

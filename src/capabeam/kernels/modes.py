@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._checks import Array
-from . import blas
-from .blas import ADJOINT, PLAIN, TRANSPOSE
-from .jit import helper, kernel
+from ..runtime import blas
+from ..runtime.blas import ADJOINT, PLAIN, TRANSPOSE
+from ..runtime.jit import helper, kernel
 
 
 @helper

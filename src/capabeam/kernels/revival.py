@@ -1,15 +1,16 @@
-"""Bring back streams, since no gradient moves one that is at zero. Notation: see `links`."""
+"""Bring back streams, since no gradient moves one that is at zero. Notation: see `woodbury`."""
 
 import math
 
 import numpy as np
 
 from .._checks import Array
-from . import blas
+from ..runtime import blas
+from ..runtime.blas import ADJOINT, PLAIN
+from ..runtime.jit import helper, kernel
 from .ascent import CONVERGED, RUNNING
-from .blas import ADJOINT, PLAIN
-from .jit import helper, kernel
-from .links import (
+from .batches import AscentArrays, ProblemArrays
+from .woodbury import (
     factor_with_noise,
     interference_at,
     to_received,
@@ -73,26 +74,18 @@ def _with_new_streams(
 
 
 @kernel
-def revive(
-    grams: Array,
-    offsets: Array,
-    weights: Array,
-    caps: Array,
-    owners: Array,
-    uplinks: Array,
-    edges: Array,
-    states: Array,
-    chosen: Array,
-) -> None:
-    """Set each chosen, converged run `RUNNING` again if new streams raise its rate."""
-    for run in range(owners.size):
-        if chosen[run] and states[run] == CONVERGED:
-            problem, uplink = owners[run], uplinks[run, : edges[run, -1]]
+def revive(problems: ProblemArrays, ascents: AscentArrays, chosen: Array) -> None:
+    """Set each chosen, converged ascent `RUNNING` again if new streams raise its rate."""
+    grams, offsets, weights, caps, _ = problems
+    owners, uplinks, edges, _, _, _, states = ascents
+    for r in range(owners.size):
+        if chosen[r] and states[r] == CONVERGED:
+            problem, uplink = owners[r], uplinks[r, : edges[r, -1]]
             trial, grown = _with_new_streams(
-                grams[problem], offsets, weights[problem], caps, uplink, edges[run]
+                grams[problem], offsets, weights[problem], caps, uplink, edges[r]
             )
-            if edges[run, -1] < grown[-1] <= uplinks.shape[1]:
-                states[run] = RUNNING
-                blas.copy(trial, uplinks[run, : grown[-1]])
+            if edges[r, -1] < grown[-1] <= uplinks.shape[1]:
+                states[r] = RUNNING
+                blas.copy(trial, uplinks[r, : grown[-1]])
                 for k in range(grown.size):
-                    edges[run, k] = grown[k]
+                    edges[r, k] = grown[k]

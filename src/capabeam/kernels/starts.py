@@ -1,12 +1,12 @@
-"""Water-filling, and the starting points built on it. Notation: see `links`."""
+"""Water-filling, and the starting points built on it. Notation: see `woodbury`."""
 
 import math
 
 import numpy as np
 
 from .._checks import Array
-from . import blas
-from .jit import helper, kernel, strict_helper
+from ..runtime import blas
+from ..runtime.jit import helper, kernel, strict_helper
 
 # A weighted SNR below this counts as zero, because the product of two would underflow.
 FAINTEST = 1e-150
@@ -63,15 +63,15 @@ def water_fill(
 
 @kernel
 def load_modes(powers: Array, offsets: Array, uplinks: Array, edges: Array) -> None:
-    """Start each run with one stream on every mode that has power; `uplinks` is zero."""
-    for run in range(powers.shape[0]):
+    """Start each ascent with one stream on every mode that has power; `uplinks` is zero."""
+    for r in range(powers.shape[0]):
         stream = 0
         for k in range(offsets.size - 1):
             for row in range(offsets[k], offsets[k + 1]):
-                if powers[run, row] > 0:
-                    uplinks[run, stream, row - offsets[k]] = math.sqrt(powers[run, row])
+                if powers[r, row] > 0:
+                    uplinks[r, stream, row - offsets[k]] = math.sqrt(powers[r, row])
                     stream += 1
-            edges[run, k + 1] = stream
+            edges[r, k + 1] = stream
 
 
 @helper
@@ -176,16 +176,16 @@ def select_streams(
     uplinks: Array,
     edges: Array,
 ) -> None:
-    """Start each run from greedy stream selection with zero forcing."""
+    """Start each ascent from greedy stream selection with zero forcing."""
     chosen = blas.matrix(uplinks.shape[1], uplinks.shape[2])
     users = np.empty(uplinks.shape[1], np.int64)
-    for run in range(owners.size):
-        problem, stream = owners[run], 0
+    for r in range(owners.size):
+        problem, stream = owners[r], 0
         count = _select(grams[problem], offsets, weights[problem], caps, chosen, users)
         for k in range(caps.size):
             for t in range(count):
                 if users[t] == k:
                     blas.scale(chosen[t : t + 1], math.sqrt(weights[problem, k]))
-                    blas.copy(chosen[t : t + 1], uplinks[run, stream : stream + 1])
+                    blas.copy(chosen[t : t + 1], uplinks[r, stream : stream + 1])
                     stream += 1
-            edges[run, k + 1] = stream
+            edges[r, k + 1] = stream

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..channel.functions import product_grid
+from ..channel.series import product_grid
 from ..fields import power_around
 from ..scenario import size_of
 from ..solution import Solution

@@ -1,20 +1,17 @@
 """What the solver is given, and what it hands back."""
 
 import enum
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
 from .._checks import Array
+from ..kernels.batches import ProblemArrays
 from ..kernels.starts import FAINTEST, water_fill
 
 # Outside this range of SNR the objective drowns in rounding. A problem beyond it is designed
 # at the nearest SNR inside, and its rates are then computed at the true one.
 _DESIGN_SNR = (1e-7, 1e14)
-_MAX_ITERATIONS = 100_000
-_MAX_EFFORT = 6
 
 
 class Status(enum.StrEnum):
@@ -32,34 +29,8 @@ class Status(enum.StrEnum):
     """This problem of a batch holds NaN or infinity, or is past the SNR limit."""
 
 
-@dataclass(frozen=True)
-class Options:
-    """The settings that `solve`, `wmmse` and `wmmse_batch` share."""
-
-    effort: int = 1
-    tolerance: float = 1e-5
-    max_iterations: int | None = None
-    seed: int = 0
-    bound: str = "interference_free"
-
-    def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "effort": _checks.integer("effort", self.effort, 0, _MAX_EFFORT),
-            "tolerance": _checks.number("tolerance", self.tolerance, "non-negative"),
-            "seed": _checks.integer("seed", self.seed, 0),
-            "bound": _checks.choice("bound", self.bound, ("interference_free", "dpc")),
-        }
-        if self.max_iterations is not None:
-            checked["max_iterations"] = _checks.integer(
-                "max_iterations", self.max_iterations, 1, _MAX_ITERATIONS
-            )
-        if self.tolerance >= 1:
-            raise ValueError(f"tolerance must be below 1, such as 1e-5; got {self.tolerance}")
-        vars(self).update(checked)
-
-
 class Problems:
-    """A batch of problems of one shape. Notation: see `kernels.links`; rates are in nats.
+    """A batch of problems of one shape. Notation: see `kernels.woodbury`; rates are in nats.
 
     Parameters
     ----------
@@ -84,13 +55,14 @@ class Problems:
         self.powers, self.bounds, self.alone = water_fill(
             self.gains, offsets, self.weights, self.caps
         )
+        self.arrays = ProblemArrays(grams, offsets, self.weights, self.caps, self.bounds)
         # An optimum seldom has more streams than dimensions; a start gains from some spare.
         wanted = int(self.caps.sum())
         self.rank, self.overloaded, self.max_streams = rank, wanted > rank, min(wanted, 2 * rank)
         self.width = int(self.sizes.max())
         # Roughly the floating-point operations of one iteration. It depends on the shape alone,
         # so that a problem is treated the same in any batch.
-        streams = 0.7 * self.max_streams
+        self.likely_streams = streams = 0.7 * self.max_streams
         self.iteration_work = 8 * streams**2 * (streams + int(offsets[-1])) + 4e4 * len(caps)
 
     def __len__(self) -> int:

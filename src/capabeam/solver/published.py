@@ -5,28 +5,29 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..kernels import pools, threads
 from ..kernels.bisection import bisect_beamformers
-from ..kernels.links import update_combiners
-from .problem import Designs, Options, Problems, Status
+from ..kernels.woodbury import update_combiners
+from ..runtime import pools, threads
+from ..settings import Settings
+from .problem import Designs, Problems, Status
 
 _ITERATIONS = 1000
 
 
-def iterate(problem: Problems, options: Options, warm: tuple[Array, Array] | None) -> Designs:
+def iterate(problem: Problems, settings: Settings, warm: tuple[Array, Array] | None) -> Designs:
     """Run plain WMMSE on a batch of one, until the sum of log det W changes by under tolerance.
 
     The tolerance is absolute, in bit/s/Hz, as in the paper.
     """
     gram, offsets, weights = problem.grams[0], problem.offsets, problem.weights[0]
-    received, edges = (warm[0][0], warm[1][0]) if warm else _random_start(problem, options.seed)
+    received, edges = (warm[0][0], warm[1][0]) if warm else _random_start(problem, settings.seed)
     uplink = np.zeros((edges[-1], problem.width), complex)
-    enough = options.tolerance * math.log(2) / problem.weight_unit[0]
+    enough = settings.tolerance * math.log(2) / problem.weight_unit[0]
     status, history = Status.MAX_ITERATIONS, []
 
     with pools.wide_blas(edges[-1], threads.limit()):
         rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
-        for _ in range(options.max_iterations or _ITERATIONS):
+        for _ in range(settings.max_iterations or _ITERATIONS):
             previous = weights @ rates
             coefficients = bisect_beamformers(gram, offsets, uplink, edges, weight_factors)
             received = coefficients @ gram

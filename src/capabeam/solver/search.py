@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 
 from .._checks import Array
-from ..kernels import ascent, pools, threads
-from .problem import Designs, Options, Problems, Status
-from .runs import Runs
+from ..kernels import ascent
+from ..runtime import pools, threads
+from ..settings import Settings
+from .ascents import Ascents
+from .problem import Designs, Problems, Status
 
-Start = Callable[[Runs], Runs]
+Start = Callable[[Ascents], Ascents]
 
 # Indexed by the kernel's states.
 _STATUSES = np.array([Status.MAX_ITERATIONS, Status.OPTIMAL, Status.CONVERGED], dtype="U16")
@@ -24,7 +26,7 @@ _AT_ONCE = 8  # rivals held in memory
 _ASCENT_WORK, _RACE_WORK = 5e11, 4e9
 
 
-def search(problems: Problems, options: Options, warm: tuple[Array, Array] | None) -> Designs:
+def search(problems: Problems, settings: Settings, warm: tuple[Array, Array] | None) -> Designs:
     """Maximise each problem's weighted sum rate.
 
     `warm` holds what the users receive of given beamformers, and their stream edges.
@@ -32,8 +34,8 @@ def search(problems: Problems, options: Options, warm: tuple[Array, Array] | Non
     problems, factors = problems.within_design_range()
     if warm is not None and factors is not None:
         warm = warm[0] * factors[:, None], warm[1]
-    with pools.wide_blas(0.7 * problems.max_streams, threads.limit()) as wide:
-        best = _Race(problems, options, warm, wide).run()
+    with pools.wide_blas(problems.likely_streams, threads.limit()) as wide:
+        best = _Race(problems, settings, warm, wide).run()
     if factors is not None:
         best.coefficients[np.arange(best.coefficients.shape[1]) >= best.edges[:, -1:]] = 0
         best.coefficients *= factors[:, None]
@@ -43,39 +45,42 @@ def search(problems: Problems, options: Options, warm: tuple[Array, Array] | Non
 
 
 class _Race:
-    """The best run of each problem so far, and the challenges to it."""
+    """The best ascent of each problem so far, and the challenges to it."""
 
     def __init__(
-        self, problems: Problems, options: Options, warm: tuple[Array, Array] | None, wide: bool
+        self, problems: Problems, settings: Settings, warm: tuple[Array, Array] | None, wide: bool
     ) -> None:
-        self.problems, self.options, self.wide, self.warm = problems, options, wide, bool(warm)
-        affordable = _ASCENT_WORK * 4 ** max(options.effort - 1, 0) / problems.iteration_work
-        self.limit = options.max_iterations or int(min(max(affordable, 8), _ITERATIONS))
-        self.heat = min(_HEAT if options.effort else 1, self.limit)
+        self.problems, self.settings, self.wide, self.warm = problems, settings, wide, bool(warm)
+        affordable = _ASCENT_WORK * 4 ** max(settings.effort - 1, 0) / problems.iteration_work
+        self.limit = settings.max_iterations or int(min(max(affordable, 8), _ITERATIONS))
+        self.heat = min(_HEAT if settings.effort else 1, self.limit)
         self.can_race = affordable > 4 * _HEAT
         self.room = warm[0].shape[1] if warm else 0
-        self.best = Runs(problems, np.arange(len(problems)), self.limit, self.room)
-        # With more modes than dimensions, the least effort goes straight to selecting among them.
-        selecting = not (options.effort or warm) and self.can_race
-        self.quick_rivals: list[Start] = []
-        if warm:
-            self.best.from_received(*warm)
-        elif selecting and problems.overloaded:
-            self.best.from_selection()
-        else:
-            self.best.from_eigenmodes()
-            self.quick_rivals += [Runs.from_selection] * selecting
+        self.best = Ascents(problems, np.arange(len(problems)), self.limit, self.room)
+        first, self.quick_rivals = self._opening()
+        self.best = self.best.from_received(*warm) if warm else first(self.best)
 
-    def run(self) -> Runs:
+    def _opening(self) -> tuple[Start, list[Start]]:
+        """The first start, and its rivals at the least effort."""
+        if self.warm or self.settings.effort or not self.can_race:
+            return Ascents.from_eigenmodes, []
+        if self.problems.overloaded:  # with more modes than dimensions, select among them at once
+            return Ascents.from_selection, []
+        return Ascents.from_eigenmodes, [Ascents.from_selection]
+
+    def run(self) -> Ascents:
         """Each level of effort adds to the one before, and pursues a gap ten times narrower."""
-        tolerance, settled = self.options.tolerance, not (self.options.effort or self.quick_rivals)
+        tolerance, settled = (
+            self.settings.tolerance,
+            not (self.settings.effort or self.quick_rivals),
+        )
         best = self.best.climb(self.limit if settled else self.heat, tolerance)
         if self.quick_rivals:
             self._challenge(best.is_short_by(1e-2), self.quick_rivals)
         self._challenge(
-            best.rates < self.problems.alone.max(axis=1) * (1 - 1e-9), [Runs.from_best_user]
+            best.rates < self.problems.alone.max(axis=1) * (1 - 1e-9), [Ascents.from_best_user]
         )
-        for level in range(self.options.effort if self.can_race else 0):
+        for level in range(self.settings.effort if self.can_race else 0):
             gap = max(0.1 ** (level + 2), tolerance)
             contested = best.is_short_by(gap)
             if not level and contested.any():
@@ -88,7 +93,7 @@ class _Race:
                     # Local optima differ mostly in which streams they leave out.
                     contested &= best.edges[:, -1] < self.problems.caps.sum()
                 self._challenge(contested, starts)
-            if level + 1 < self.options.effort:
+            if level + 1 < self.settings.effort:
                 best.finish(self.limit, tolerance)
         return best.finish(self.limit, tolerance)
 
@@ -96,20 +101,25 @@ class _Race:
         """Fresh starts, then neighbours of the leader. No one kind wins on every problem."""
         repeats = 2**level
         affordable = _RACE_WORK * repeats / (_HEAT * self.problems.iteration_work)
-        seeds = ((self.options.seed, level, draw) for draw in itertools.count())
+        seeds = ((self.settings.seed, level, draw) for draw in itertools.count())
         starts: list[Start] = []
         for repeat in range(repeats):
             starts += [
-                partial(Runs.from_selection, seed=next(seeds), blur=0.2 if level or repeat else 0),
-                partial(Runs.from_random, seed=next(seeds)),
-                *(partial(Runs.from_selection, seed=next(seeds), blur=b) for b in (0.1, 0.4, 0.6)),
-                partial(Runs.from_random, seed=next(seeds)),
+                partial(
+                    Ascents.from_selection, seed=next(seeds), blur=0.2 if level or repeat else 0
+                ),
+                partial(Ascents.from_random, seed=next(seeds)),
+                *(
+                    partial(Ascents.from_selection, seed=next(seeds), blur=b)
+                    for b in (0.1, 0.4, 0.6)
+                ),
+                partial(Ascents.from_random, seed=next(seeds)),
             ]
-        first = [Runs.from_eigenmodes] if self.warm and not level else []
+        first = [Ascents.from_eigenmodes] if self.warm and not level else []
         yield [*first, *starts[: 2 * repeats]]
         yield starts[2 * repeats : int(affordable / 2)]
         for _ in range(min(int(affordable / 4), 4 * repeats)):
-            neighbour = partial(Runs.from_neighbour, best=self.best)
+            neighbour = partial(Ascents.from_neighbour, best=self.best)
             yield [partial(neighbour, change=change, seed=next(seeds)) for change in (-1, 1)]
 
     def _challenge(self, contested: Array, starts: list[Start]) -> None:
@@ -118,9 +128,9 @@ class _Race:
         if not owners.size:
             return
 
-        def enter(start: Start) -> Runs:
-            rival = start(Runs(self.problems, owners, self.heat, self.room))
-            rival.finish(self.heat, max(self.options.tolerance, _HEAT_TOLERANCE))
+        def enter(start: Start) -> Ascents:
+            rival = start(Ascents(self.problems, owners, self.heat, self.room))
+            rival.finish(self.heat, max(self.settings.tolerance, _HEAT_TOLERANCE))
             rival.states[:] = ascent.RUNNING
             return rival
 

@@ -1,7 +1,6 @@
 """What a sweep computes."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,24 +9,19 @@ from functools import cached_property
 from typing import Any
 
 from .. import _checks
-from ..channel.limits import checked_accuracy
-from ..channel.methods import METHODS, method_named, settings_of
-from ..design import ALGORITHMS, PRECODERS
+from ..channel.methods import METHODS, OWNERS, method_named
 from ..io import scenarios
-from ..io.files import FileName, check_version, read_table
+from ..io.files import FileName, read_table
 from ..io.units import quantity
 from ..scenario import ContactError
-from ..solver.problem import Options
+from ..settings import DECLARED, PRECODERS, Settings
 
 FORMAT_VERSION = 1
 
 # Points that differ only in these share one prepared channel.
 SAME_CHANNEL = ("current_budget", "noise_variance", "weights", "streams")
 _KEYS = ("seed", "drops", "methods", "precoders", "scenario", "vary", "solver", "format_version")
-_OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
-_METHOD_KEYS = {key: name for name in METHODS for key in settings_of(name)}
-_SOLVER_KEYS = (*_OPTIONS, *_METHOD_KEYS, "accuracy", "algorithm", "memory_limit")
-_SOLVER_UNITS = {"spacing": "length", "memory_limit": "bytes"}
+_SOLVER_UNITS = {name: declared.unit for name, declared in DECLARED.items() if declared.unit}
 _MAX_POINTS, _MAX_DROPS = 10_000, 10**9
 
 
@@ -65,7 +59,7 @@ class Spec:
 
     def keywords(self, method: str) -> dict[str, Any]:
         """The solver settings that apply to a method."""
-        return {k: v for k, v in self.solver.items() if _METHOD_KEYS.get(k, method) == method}
+        return {k: v for k, v in self.solver.items() if OWNERS.get(k, method) == method}
 
     def differences(self, stored: "Spec") -> list[str]:
         """How this differs from a stored specification, apart from `drops`."""
@@ -95,7 +89,9 @@ def load_spec(source: FileName | Mapping[str, Any]) -> Spec:
         if key in scenarios.SETTINGS:
             raise ValueError(f"{key} belongs under [scenario], or with a list under [vary]")
         _checks.choice("specification key", key, _KEYS)
-    check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "the specification")
+    _checks.check_version(
+        table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "the specification"
+    )
     if "drops" not in table:
         raise ValueError("the specification needs drops, such as drops = 100")
     spec = Spec(
@@ -153,12 +149,9 @@ def _varied(table: dict[str, Any]) -> dict[str, list[Any]]:
 
 def _solver_settings(table: dict[str, Any]) -> dict[str, Any]:
     for key, value in table.items():
-        if _checks.choice("key of [solver]", key, _SOLVER_KEYS) not in ("algorithm", "bound"):
-            table[key] = quantity(key, value, _SOLVER_UNITS.get(key, "number"))
-    Options(**{key: table[key] for key in _OPTIONS if key in table})
-    checked_accuracy(table.get("accuracy", 1e-5))
-    _checks.number("memory_limit", table.get("memory_limit", 1.0))
-    _checks.choice("algorithm", table.get("algorithm", "accelerated"), ALGORITHMS)
+        unit = _SOLVER_UNITS[_checks.choice("key of [solver]", key, _SOLVER_UNITS)]
+        table[key] = value if unit == "word" else quantity(key, value, unit)
+    Settings(**table)
     return table
 
 
@@ -166,12 +159,12 @@ def _check_whole(spec: Spec) -> None:
     """Refuse now what would be ignored, or would fail on every drop."""
     for key in spec.vary.keys() & spec.scenario.keys():
         raise ValueError(f"{key} is both fixed under [scenario] and listed under [vary]; keep one")
-    for key in spec.solver.keys() & _METHOD_KEYS.keys():
-        if _METHOD_KEYS[key] not in spec.methods:
-            raise ValueError(f"solver.{key} has no effect unless methods has {_METHOD_KEYS[key]!r}")
-        method_named(_METHOD_KEYS[key], **{key: spec.solver[key]})
+    for key in spec.solver.keys() & OWNERS.keys():
+        if OWNERS[key] not in spec.methods:
+            raise ValueError(f"solver.{key} has no effect unless methods has {OWNERS[key]!r}")
+        method_named(OWNERS[key], {key: spec.solver[key]})
     if "wmmse" not in spec.precoders:
-        for key in spec.solver.keys() & {"algorithm", *_OPTIONS} - {"bound"}:
+        for key in (key for key in spec.solver if DECLARED[key].iterative):
             raise ValueError(f"solver.{key} has no effect unless precoders has 'wmmse'")
     for point in spec.points:
         with contextlib.suppress(ContactError):

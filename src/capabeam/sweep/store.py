@@ -11,8 +11,9 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from .. import _checks
 from .._version import __version__
-from ..io.files import FileName, check_version
+from ..io.files import FileName
 from .spec import Spec
 from .tasks import LOST, Row, Task
 
@@ -155,7 +156,7 @@ def _stored_spec(connection: sqlite3.Connection, path: FileName) -> Spec:
         raise ValueError(f"{path} is not a capabeam run, and was left untouched; name another file")
     meta = _meta(connection)
     try:
-        check_version(meta["format_version"], FORMAT_VERSION, path)
+        _checks.check_version(meta["format_version"], FORMAT_VERSION, path)
         return Spec(**json.loads(meta["spec"]))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: its table 'meta' is not whole ({error})") from None

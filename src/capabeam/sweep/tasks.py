@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._version import __version__
-from ..channel.methods import settings_of
 from ..channel.prepared import Channel, prepare
 from ..design import solve
 from ..io.scenarios import build_scenario
-from ..kernels import pools, threads
+from ..runtime import pools, threads
 from ..scenario import Scenario, caps_of, noise_of
+from ..settings import names_of
 from ..warmup import warm_solver
 from .spec import Spec
 
@@ -93,7 +93,7 @@ def _shared_channel(drawn: list[Scenario], method: str, keywords: dict[str, Any]
         noise_variance=np.min([noise_of(scenario) for scenario in drawn], axis=0),
         streams=np.min([caps_of(scenario) for scenario in drawn], axis=0),
     )
-    wanted = keywords.keys() & {"accuracy", "memory_limit", *settings_of(method)}
+    wanted = keywords.keys() & names_of("channel")
     with contextlib.suppress(Exception):
         return prepare(demanding, method, **{key: keywords[key] for key in wanted})
     return None

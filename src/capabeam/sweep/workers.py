@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 from typing import Any
 
 from .._extras import require
-from ..kernels import threads
+from ..runtime import threads
 from ..warmup import warm_solver
 
 

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from capabeam.kernels import pools
+from capabeam.runtime import pools
 
 
 def blas_threads():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import capabeam as cb
-from capabeam.kernels import green
+from capabeam.kernels import fill
 
 from .. import naive
 
@@ -22,7 +22,7 @@ def test_the_phase_polynomial_over_whole_turns():
     bs = np.zeros((4, 4001))
     bs[2], bs[3] = np.linspace(-2, 2, 4001), 1
     pose = np.array([[0, 0, 1.0], [1, 0, 0], [0, 1, 0]])
-    values = green.fill(pose, 1.0, np.array([[0.0], [0], [0], [1]]), bs)[0]
+    values = fill.fill(pose, 1.0, np.array([[0.0], [0], [0], [1]]), bs)[0]
     np.testing.assert_allclose(values, -1j * np.exp(2j * np.pi * bs[2]), atol=2e-13, rtol=0)
 
 

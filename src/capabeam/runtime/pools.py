@@ -15,6 +15,8 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from .hooks import set_blas_threads
+
 _FORK_PATIENCE = 10.0  # seconds
 
 
@@ -48,9 +50,7 @@ def _swap(pools: Sequence[Any], counts: Sequence[int] | None = None) -> list[int
     before = [pool.get_num_threads() for pool in pools]
     for pool, old, new in zip(pools, before, counts or [1] * len(pools), strict=True):
         if new != old:
-            # From 3.8, threadpoolctl's public setter claims OpenBLAS for the first thread that
-            # calls it, and then ignores every other thread: ours, and the caller's own.
-            getattr(pool, "_real_set_num_threads", pool.set_num_threads)(new)
+            set_blas_threads(pool, new)
     return before
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numba import prange
 
 from .._checks import Array
-from . import threads
-from .jit import kernel, parallel_kernel, scalar
+from ..runtime import threads
+from ..runtime.jit import kernel, parallel_kernel, scalar
 
 _PARALLEL_ENTRIES = 1_000_000
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from capabeam.kernels import links, starts
+from capabeam.kernels import starts, woodbury
 
 from .. import cases, naive
 
@@ -12,7 +12,7 @@ OFFSETS, EDGES = np.array([0, 5, 8, 12]), np.array([0, 2, 3, 6])
 
 def updates(received):
     uplink = np.zeros((6, 5), complex)
-    return uplink, *links.update_combiners(received, OFFSETS, EDGES, np.ones(3), uplink)
+    return uplink, *woodbury.update_combiners(received, OFFSETS, EDGES, np.ones(3), uplink)
 
 
 @given(st.integers(0, 10**6))

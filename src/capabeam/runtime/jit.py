@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from numba import njit
 
 from .cache import KernelCache
+from .hooks import cache_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,7 +21,7 @@ _FLAGS: dict[str, Any] = {
 def kernel(function: Function, **flags: Any) -> Function:
     """Compile, on first use, a cached function that Python calls without the GIL."""
     dispatcher = njit(**_FLAGS | flags, nogil=True)(function)
-    dispatcher._cache = KernelCache(function.__name__)
+    cache_in(dispatcher, KernelCache(function.__name__))
     return dispatcher
 
 

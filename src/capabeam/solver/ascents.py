@@ -3,7 +3,9 @@
 import numpy as np
 
 from .._checks import Array
-from ..kernels import ascent, links, revival, starts, threads
+from ..kernels import ascent, revival, starts, woodbury
+from ..kernels.batches import AscentArrays
+from ..runtime import threads
 from .problem import Problems
 
 Seed = tuple[int, ...]
@@ -11,8 +13,8 @@ Seed = tuple[int, ...]
 _REVIVALS = 6
 
 
-class Runs:
-    """The state of the ascents; run r works on problem ``owners[r]``."""
+class Ascents:
+    """The state of the ascents; ascent r works on problem ``owners[r]``."""
 
     def __init__(self, problems: Problems, owners: Array, limit: int, room: int = 0) -> None:
         count, streams = len(owners), max(problems.max_streams, room)
@@ -24,35 +26,27 @@ class Runs:
         self.counts = np.zeros(count, np.int64)
         self.states = np.full(count, ascent.RUNNING, np.int64)
         self._each = np.arange(count)
+        self.arrays = AscentArrays(*(getattr(self, name) for name in AscentArrays._fields))
 
     @property
     def rates(self) -> Array:
-        """The latest weighted sum rate of each run."""
+        """The latest weighted sum rate of each ascent."""
         return self.histories[self._each, self.counts - 1]
 
     def is_short_by(self, gap: float) -> Array:
-        """Which runs are further than this fraction from the bound."""
+        """Which ascents are further than this fraction from the bound."""
         return self.rates < (1 - gap) * self.problems.bounds[self.owners]
 
-    def climb(self, limit: int, tolerance: float) -> "Runs":
-        """Iterate until each run has stopped or has `limit` iterations."""
+    def climb(self, limit: int, tolerance: float) -> "Ascents":
+        """Iterate until each ascent has stopped or has `limit` iterations."""
         p = self.problems
-        state = (
-            self.uplinks,
-            self.edges,
-            self.coefficients,
-            self.histories,
-            self.counts,
-            self.states,
-        )
-        arguments = p.grams, p.offsets, p.weights, p.bounds, self.owners, *state, limit, tolerance
         threads.interruptibly(
-            lambda: ascent.climb(*arguments, threads.cancel_flag()),
+            lambda: ascent.climb(p.arrays, self.arrays, limit, tolerance, threads.cancel_flag()),
             p.iteration_work * limit * len(self.owners),
         )
         return self
 
-    def finish(self, limit: int, tolerance: float) -> "Runs":
+    def finish(self, limit: int, tolerance: float) -> "Ascents":
         """Like `climb`, and revive streams wherever it converges with the gap still open."""
         for revivals in range(_REVIVALS + 1 if self.counts.min() < limit else 0):
             if ascent.RUNNING in self.states:
@@ -66,16 +60,13 @@ class Runs:
         return self
 
     def _revive(self, chosen: Array) -> bool:
-        p, before = self.problems, self.states.copy()
-        revival.revive(
-            p.grams, p.offsets, p.weights, p.caps, self.owners,
-            self.uplinks, self.edges, self.states, chosen,
-        )  # fmt: skip
+        before = self.states.copy()
+        revival.revive(self.problems.arrays, self.arrays, chosen)
         return bool((self.states != before).any())
 
-    def adopt(self, rivals: "Runs") -> None:
-        """Take over the rivals that are ahead. `self` has one run for every problem."""
-        # The margin keeps rounding from choosing between two runs at the same optimum.
+    def adopt(self, rivals: "Ascents") -> None:
+        """Take over the rivals that are ahead. `self` has one ascent for every problem."""
+        # The margin keeps rounding from choosing between two ascents at the same optimum.
         ahead = (rivals.rates > self.rates[rivals.owners] * (1 + 1e-9)).nonzero()[0]
         if ahead.size:
             owners = rivals.owners[ahead]
@@ -83,19 +74,19 @@ class Runs:
                 getattr(self, name)[owners] = getattr(rivals, name)[ahead]
             self.histories[owners, : rivals.histories.shape[1]] = rivals.histories[ahead]
 
-    def from_eigenmodes(self) -> "Runs":
+    def from_eigenmodes(self) -> "Ascents":
         """Start from water-filling that ignores interference."""
         p = self.problems
         return self._from_powers(p.powers[self.owners], p.gains[self.owners])
 
-    def from_best_user(self) -> "Runs":
+    def from_best_user(self) -> "Ascents":
         """Start by serving only the user who would do best alone."""
         p = self.problems
         gains, best = p.gains[self.owners], p.alone[self.owners].argmax(axis=1)
         weights = np.where(np.arange(len(p.caps)) == best[:, None], 1.0, 0.0)
         return self._from_powers(starts.water_fill(gains, p.offsets, weights, p.caps)[0], gains)
 
-    def from_selection(self, seed: Seed | None = None, blur: float = 0.0) -> "Runs":
+    def from_selection(self, seed: Seed | None = None, blur: float = 0.0) -> "Ascents":
         """Start from greedy stream selection with zero forcing, under blurred weights."""
         p, weights = self.problems, self.problems.weights
         if blur:
@@ -105,7 +96,7 @@ class Runs:
         )
         return self
 
-    def from_neighbour(self, best: "Runs", change: int, seed: Seed) -> "Runs":
+    def from_neighbour(self, best: "Ascents", change: int, seed: Seed) -> "Ascents":
         """Start from `best` with one user's weakest stream removed (-1), or a new one (+1)."""
         p, generator = self.problems, np.random.default_rng(seed)
         edges, rows = best.edges[self.owners], np.arange(self.uplinks.shape[1])
@@ -125,8 +116,8 @@ class Runs:
         self.uplinks[grown, place[grown, 0]] = direction[grown]
         return self
 
-    def from_random(self, seed: Seed) -> "Runs":
-        """Start from random streams. All runs get the same, so none depends on its batch."""
+    def from_random(self, seed: Seed) -> "Ascents":
+        """Start from random streams. All ascents get the same, so none depends on its batch."""
         p, generator = self.problems, np.random.default_rng(seed)
         users = np.arange(len(p.caps)).repeat(p.caps)
         users = np.sort(generator.permutation(users)[: p.max_streams])
@@ -136,17 +127,17 @@ class Runs:
         self.edges[:] = np.searchsorted(users, np.arange(len(p.offsets)))
         return self
 
-    def from_received(self, received: Array, edges: Array) -> "Runs":
+    def from_received(self, received: Array, edges: Array) -> "Ascents":
         """Start from the combiners that answer given beamformers."""
         p = self.problems
         self.edges[:] = edges
-        for run, own in enumerate(edges):
+        for r, own in enumerate(edges):
             streams = own[-1]
-            uplink = self.uplinks[run, :streams]
-            links.update_combiners(received[run, :streams], p.offsets, own, p.weights[run], uplink)
+            uplink = self.uplinks[r, :streams]
+            woodbury.update_combiners(received[r, :streams], p.offsets, own, p.weights[r], uplink)
         return self
 
-    def _from_powers(self, powers: Array, gains: Array) -> "Runs":
+    def _from_powers(self, powers: Array, gains: Array) -> "Ascents":
         most = self.problems.max_streams
         if most < powers.shape[1]:
             weakest = np.argsort(-powers * gains, axis=1, kind="stable")[:, most:]

@@ -9,22 +9,18 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
-_HERE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 # The folders that this process has loaded kernels from, or saved them to.
 in_use: set[Path] = set()
@@ -35,7 +31,7 @@ def folders() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen, "capabeam")
     else:
-        yield _HERE / "__pycache__"
+        yield _PACKAGE / "kernels/__pycache__"
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         if os.path.isabs(home):
             yield Path(home, "capabeam")
@@ -50,40 +46,37 @@ def folders() -> Iterator[Path]:
 
 @functools.cache
 def _build_stamp() -> tuple[Any, ...]:
-    paths = [path for path in sorted(_HERE.glob("*.py")) if path.stem not in ("pools", "threads")]
+    paths = sorted(_PACKAGE.glob("kernels/*.py"))
+    paths += [_PACKAGE / f"runtime/{name}.py" for name in ("blas", "hooks", "jit")]
     sources = b"".join(path.read_bytes() for path in paths)
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
     return hashlib.sha256(sources).hexdigest(), versions, numba.config.BOUNDSCHECK
 
 
-class KernelCache(NullCache):
-    """Stands in for a dispatcher's cache. A failure here costs a compilation, nothing more."""
+class KernelCache:
+    """One kernel's files. A failure here costs a compilation, nothing more."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         # Taken at import: the files may be edited before this process first compiles.
         self._stamp = _build_stamp()
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
-        key = repr((self._stamp, str(signature), codegen.magic_tuple()))
-        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
+    def _file_name(self, key: str) -> str:
+        digest = hashlib.sha256(repr((self._stamp, key)).encode()).hexdigest()
+        return f"{self._name}-{digest[:24]}.kernel"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        name = self._file_name(signature, context.codegen())
+    def load(self, key: str, rebuild: Callable[[bytes], Any]) -> Any:
+        """What `rebuild` makes of the first sound file, or None."""
         for folder in folders():
             with contextlib.suppress(Exception):
-                result = CompileResult._rebuild(
-                    context, *pickle.loads((folder / name).read_bytes())
-                )
+                result = rebuild((folder / self._file_name(key)).read_bytes())
                 in_use.add(folder)
                 return result
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:
-            return
-        name, payload = self._file_name(signature, result.codegen), dumps(result._reduce())
+    def save(self, key: str, payload: bytes) -> None:
+        """Write to the first folder that allows it."""
+        name = self._file_name(key)
         for folder in folders():
             partial = folder / f"{name}.{uuid.uuid4().hex}"
             try:

@@ -21,9 +21,9 @@ import math
 import numpy as np
 
 from .._checks import Array
-from . import blas
-from .blas import ADJOINT, PLAIN
-from .jit import helper, kernel
+from ..runtime import blas
+from ..runtime.blas import ADJOINT, PLAIN
+from ..runtime.jit import helper, kernel
 
 # Beyond this energy, forming a^H a would round away the noise that is added to it.
 _SAFE_TO_SQUARE = 1e9

@@ -1,0 +1,1 @@
+"""How kernels are compiled, cached, linked to BLAS and given threads. No mathematics."""

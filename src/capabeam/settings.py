@@ -1,0 +1,193 @@
+"""The settings of a solve, each declared once.
+
+The keywords of the public functions, the keys of a sweep's [solver] and the flags of the commands
+all follow from the fields of `Settings`.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar, cast
+
+from . import _checks
+from ._checks import choice, integer, number
+
+PRECODERS = ("wmmse", "zf", "mmse", "mrt")
+ALGORITHMS = ("accelerated", "published")
+BOUNDS = ("interference_free", "dpc")
+FINEST_ACCURACY = 1e-10
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# `solve` takes every setting. `prepare` and `evaluate` take those of the channel too, and the
+# functions on plain matrices those of the solver.
+Step = Literal["channel", "solver", "solve"]
+
+
+class Declaration(NamedTuple):
+    """How one setting is checked, described and typed."""
+
+    step: Step
+    help: str
+    check: Callable[[str, Any], Any] | None = None  # None: it is checked where it is used
+    # The `io.units` kind of its value in files and flags; "word" is text, and None is neither.
+    unit: str | None = "number"
+    flag: Mapping[str, Any] = {}  # for argparse; "name" replaces the setting's own
+    iterative: bool = False  # whether it has no effect on a closed-form precoder
+
+
+def _declare(default: Any, *arguments: Any, **keywords: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"as": Declaration(*arguments, **keywords)})
+
+
+def _accuracy(name: str, value: Any) -> float:
+    if not FINEST_ACCURACY <= (value := number(name, value)) <= 0.1:
+        raise ValueError(f"{name} must be between {FINEST_ACCURACY} and 0.1, got {value}")
+    return value
+
+
+def _tolerance(name: str, value: Any) -> float:
+    if (value := number(name, value, "non-negative")) >= 1:
+        raise ValueError(f"{name} must be below 1, such as 1e-5; got {value}")
+    return value
+
+
+def _one_of(default: str, step: Step, help: str, known: tuple[str, ...], **keywords: Any) -> Any:
+    check = partial(choice, known=known)
+    return _declare(default, step, help, check, "word", {"choices": known}, **keywords)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """One call's checked settings."""
+
+    accuracy: float = _declare(
+        1e-5, "channel", "The relative error allowed in the reported sum rate.", _accuracy
+    )
+    effort: int = _declare(
+        1,
+        "solver",
+        "From 0 to 6. Each step searches further where the gap to the bound is open.",
+        partial(integer, minimum=0, maximum=6),
+        flag={"type": int},
+        iterative=True,
+    )
+    tolerance: float = _declare(
+        1e-5,
+        "solver",
+        "Stop within this relative gap to the bound, or when a cycle of iterations gains less. "
+        "For the published algorithm, the change between iterations in bit/s/Hz.",
+        _tolerance,
+        iterative=True,
+    )
+    max_iterations: int | None = _declare(
+        None,
+        "solver",
+        "For each start. The default is 1000, and fewer for very large problems.",
+        partial(integer, minimum=1, maximum=100_000),
+        flag={"type": int, "metavar": "N"},
+        iterative=True,
+    )
+    start: Any = _declare(
+        None,
+        "solver",
+        "An earlier result, or beamformers in the form that this function returns them. "
+        "They are scaled to the budget.",
+        unit=None,
+        iterative=True,
+    )
+    seed: int = _declare(
+        0,
+        "solver",
+        "The seed of the random starts.",
+        partial(integer, minimum=0),
+        flag={"name": "start_seed", "type": int, "metavar": "N"},
+        iterative=True,
+    )
+    bound: str = _one_of(
+        "interference_free",
+        "solver",
+        'The dirty-paper bound, "dpc", is tighter for crowded users, and costs more than the '
+        "design.",
+        BOUNDS,
+    )
+    channel: Any = _declare(None, "solve", "A Channel from `prepare`, of this geometry.", unit=None)
+    algorithm: str = _one_of(
+        "accelerated",
+        "solve",
+        '"published" is the paper\'s Table I, from a seeded random start.',
+        ALGORITHMS,
+        iterative=True,
+    )
+    grid: Any = _declare(
+        None,
+        "solve",
+        "A Grid to design on, as the paper does. The rates are still the achieved ones. If the "
+        "grid's own differ, a `ResolutionWarning` names a grid that would do.",
+        unit=None,
+    )
+    fourier_terms: Any = _declare(
+        None,
+        "channel",
+        "Fourier terms on each axis: one odd number, or two for the BS and the users.",
+        flag={"type": int, "nargs": "+", "metavar": "N"},
+    )
+    spacing: float | None = _declare(
+        None,
+        "channel",
+        "Between SPDA elements, in metres. The default is half a wavelength.",
+        unit="length",
+    )
+    memory_limit: float = _declare(
+        4e9,
+        "channel",
+        "In bytes. A geometry whose estimate is larger is refused.",
+        number,
+        "bytes",
+        {"metavar": "SIZE"},
+    )
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for name, declared in DECLARED.items():
+            if declared.check and values[name] is not DEFAULTS[name]:
+                values[name] = declared.check(name, values[name])
+
+
+DECLARED: dict[str, Declaration] = {f.name: f.metadata["as"] for f in dataclasses.fields(Settings)}
+DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def names_of(step: Step) -> list[str]:
+    """The settings that the functions of this step take."""
+    return [name for name, declared in DECLARED.items() if step in ("solve", declared.step)]
+
+
+def takes(step: Step) -> Callable[[Function], Function]:
+    """Make a function's ``**settings`` those of one step, in its signature and its help too."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        added = [name for name in names_of(step) if name not in signature.parameters]
+        known = {*added, *(parameter.name for parameter in own)}
+
+        @functools.wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            for name in keywords.keys() - known:
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}."
+                    f"{_checks.suggestion(name, known)}"
+                )
+            return function(*arguments, **keywords)
+
+        kind, hints = inspect.Parameter.KEYWORD_ONLY, Settings.__annotations__
+        own += [inspect.Parameter(n, kind, default=DEFAULTS[n], annotation=hints[n]) for n in added]
+        checked.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        checked.__doc__ = inspect.cleandoc(function.__doc__ or "") + "".join(
+            f"\n{name}\n    {DECLARED[name].help}" for name in added
+        )
+        return cast(Function, checked)
+
+    return decorate
