@@ -60,9 +60,9 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
 
 LAYERS = [
-    {"_version", "_checks", "_doubts", "_extras"},
+    {"_version", "_checks", "_doubts", "_extras", "units"},
     {"scenario", "settings", "runtime"},
-    {"kernels"},
+    {"kernels", "keys"},
     {"presets", "channel", "solver"},
     {"report", "evaluation"},
     {"backend", "solution"},

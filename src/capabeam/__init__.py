@@ -3,14 +3,14 @@
 The names in `__all__`, here and in `capabeam.plots`, are the whole public interface.
 """
 
-from ._doubts import InputWarning
+from ._doubts import InputWarning, ResolutionWarning
 from ._version import __version__
 from .backend.batch import BatchResult, wmmse_batch
 from .backend.single import Result, wmmse
 from .channel.grid import Grid, SampledChannel, sample_channel
 from .channel.prepared import Channel, prepare
 from .design import solve
-from .evaluation import Evaluation, ResolutionWarning, evaluate
+from .evaluation import Evaluation, evaluate
 from .io.scenarios import load_scenario
 from .io.solutions import load_solution, save_solution
 from .presets import paper_scenario

@@ -115,7 +115,10 @@ def suggestion(value: Any, known: Collection[str]) -> str:
 
 def check_version(found: Any, newest: int, what: object) -> None:
     """Refuse a format that this release does not know."""
-    if str(found) not in map(str, range(1, newest + 1)):
+    version = str(found).strip().removesuffix(".0")
+    if not version.isdecimal() or not int(version):
+        raise ValueError(f"{what} has format version {found!r}; it must be 1 to {newest}")
+    if int(version) > newest:
         raise ValueError(
             f"{what} has format version {found!r}, and this capabeam reads up to {newest}; "
             "upgrade capabeam"

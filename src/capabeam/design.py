@@ -53,6 +53,7 @@ def _request(
         raise ValueError(f"start and algorithm apply to precoder='wmmse', not {precoder!r}")
     if settings.grid is not None and not method.complete:
         raise ValueError(f"grid applies to method='functional', not {method.name!r}")
+    method.doubt(scenario)
     return pipeline.Request(scenario, method, precoder, settings)
 
 

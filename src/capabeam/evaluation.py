@@ -1,7 +1,6 @@
 """The judge: the rates of anyone's beamformers."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import Array, Frozen
-from ._doubts import InputWarning
+from ._doubts import ResolutionWarning, doubt
 from .channel import envelope, limits
 from .channel.beamformers import Beamformer, checked_beamformers, nodes_for, transmit
 from .channel.functional import Functional
@@ -24,10 +23,6 @@ from .settings import Settings, takes
 
 _GROWTH = 1.35
 _NODES = 1024
-
-
-class ResolutionWarning(InputWarning):
-    """A grid is too coarse for the integrals that it was asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +70,7 @@ def evaluate(
     users = len(checked_scenario(scenario).users)
     beamformers = checked_beamformers("beamformers", beamformers, users)
     accuracy = checked.accuracy
+    hardware.doubt(scenario)
     with pools.serial_blas():
         kernels = _whole_channels(scenario, hardware, checked.memory_limit)
         offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
@@ -101,13 +97,12 @@ def evaluate(
             if change <= accuracy / 100 or (max(nodes) >= most and change <= accuracy):
                 break
             if max(nodes) >= most:
-                warnings.warn(
+                doubt(
                     f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} "
                     f"grid: they last moved by {error:.3g} bit/s/Hz, and the current by "
                     f"{abs(current - coarse[1]):.3g} A^2; smooth the beamformers, or loosen "
                     "accuracy",
                     ResolutionWarning,
-                    stacklevel=2,
                 )
                 break
     return Evaluation(

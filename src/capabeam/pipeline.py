@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._checks import Array, check_streams
-from ._doubts import doubt
 from .channel import beamformers
 from .channel.functional import Functional
-from .channel.grid import GridModes, grid_modes, orders_of, sample_channel
+from .channel.grid import GridModes, doubt_grid, grid_modes, sample_on
 from .channel.prepared import unwrap
-from .channel.reduced import Reduced, coordinates_of, reduce
-from .evaluation import ResolutionWarning
+from .channel.reduced import Reduced, reduce
 from .kernels.woodbury import downlink_rates
 from .report import report
 from .runtime import pools, threads
@@ -66,7 +64,7 @@ def run(request: Request) -> Solution:
 def _on_grid(request: Request) -> Solution:
     """Design on a fixed grid, then find what those beamformers achieve."""
     scenario, settings = request.scenario, request.settings
-    sampled = sample_channel(scenario, settings.grid, memory_limit=settings.memory_limit)
+    sampled = sample_on(scenario, settings.grid, settings)
     channel, modes = _channel(request, settings.accuracy / 100), grid_modes(scenario, sampled)
     coarse, problem = _problem(scenario, modes), _problem(scenario, channel)
     design = _design(request, modes, coarse)
@@ -75,7 +73,9 @@ def _on_grid(request: Request) -> Solution:
     design = design._replace(coefficients=modes.lift(claimed.coefficients, channel)[None])
     solution = _solution(request, channel, problem, design, _achieved(problem, design), claim)
     if abs(claim["sum_rate"] - solution.sum_rate) > settings.accuracy * solution.sum_rate:
-        _warn_of_claim(request, channel, solution)
+        rates = claim["sum_rate"], solution.sum_rate
+        symptom = "it claims {:.6g} bit/s/Hz, and its beamformers achieve {:.6g}".format(*rates)
+        doubt_grid(scenario, settings.grid, symptom)
     return solution
 
 
@@ -167,17 +167,4 @@ def _solution(
         precoder=request.precoder,
         _channel=channel,
         _coefficients=achieved.coefficients * scales,
-    )
-
-
-def _warn_of_claim(request: Request, channel: Reduced, solution: Solution) -> None:
-    user_order = max(max(modes.receive.shape[1:]) for modes in channel.modes)
-    bs_order = max(coordinates_of(channel.modes, channel.method, i)[0].shape[1] for i in (0, 1))
-    bs, user = orders_of(request.scenario, request.settings.grid)
-    doubt(
-        f"the grid ({bs} x {bs} on the BS, {user} x {user} on a user) under-resolves this "
-        f"scenario: it claims {solution.claimed_sum_rate:.6g} bit/s/Hz, and its beamformers "
-        f"achieve {solution.sum_rate:.6g}. Orders {bs_order} and {user_order} would do: "
-        f"Grid(user_points={user_order**2}, bs_points={bs_order**2}). Or use no grid",
-        ResolutionWarning,
     )

@@ -1,13 +1,23 @@
 """Random drops of the paper's simulation setup."""
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from . import _checks
-from .scenario import SPEED_OF_LIGHT, Antenna, Aperture, Numbers, PointAntenna, Scenario
+from . import _checks, keys
+from ._doubts import trusting
+from .scenario import (
+    SPEED_OF_LIGHT,
+    Antenna,
+    Aperture,
+    Numbers,
+    PointAntenna,
+    Scenario,
+    doubt_angles,
+)
 
 _MAX_USERS = 10_000
 
@@ -15,24 +25,26 @@ _MAX_USERS = 10_000
 def paper_scenario(
     seed: int | Sequence[int] | np.random.Generator = 0,
     *,
-    users: int | Sequence[Antenna] = 3,
-    wavelength: float | None = None,
-    frequency: float | None = None,
+    users: int | Sequence[Antenna | Mapping[str, Any]] = 3,
+    wavelength: float | str | None = None,
+    frequency: float | str | None = None,
     bs: Aperture | None = None,
-    bs_size: float | Numbers | None = None,
-    user_size: float | Numbers | None = 0.5,
-    x_range: Numbers = (-5.0, 5.0),
-    y_range: Numbers = (-5.0, 5.0),
-    z_range: Numbers = (20.0, 30.0),
-    max_rotation: float = math.pi / 2,
-    current_budget: float = 1.0,
-    noise_variance: float | Numbers = 5.6e-3,
+    bs_size: float | str | Numbers | None = None,
+    user_size: float | str | Numbers | None = 0.5,
+    x_range: Numbers | Sequence[str] = (-5.0, 5.0),
+    y_range: Numbers | Sequence[str] = (-5.0, 5.0),
+    z_range: Numbers | Sequence[str] = (20.0, 30.0),
+    max_rotation: float | str = math.pi / 2,
+    max_rotation_deg: float | None = None,
+    current_budget: float | str = 1.0,
+    noise_variance: float | str | Numbers = 5.6e-3,
     weights: Numbers | None = None,
     streams: int | Sequence[int] | None = None,
 ) -> Scenario:
     """Draw one drop of the paper's setup; each keyword overrides one setting.
 
     Users are drawn one after another, so a drop with more users extends a drop with fewer.
+    Numbers are SI; as in a scenario file, a string may carry a unit, such as "28 GHz".
 
     Parameters
     ----------
@@ -48,29 +60,52 @@ def paper_scenario(
         Side lengths in metres; None draws point antennas.
     x_range, y_range, z_range : (2,)
         The box in which centres are uniform, in metres.
-    max_rotation : float
-        Each angle is uniform within plus or minus this, in radians.
+    max_rotation, max_rotation_deg : float
+        One of the two. Each angle is uniform within plus or minus this, in radians or degrees.
     current_budget, noise_variance, weights, streams
         As in `Scenario`.
     """
-    if wavelength is not None and frequency is not None:
-        raise ValueError("give wavelength or frequency, not both")
-    if bs is not None and bs_size is not None:
-        raise ValueError("give bs or bs_size, not both")
-    if frequency is not None:
-        wavelength = SPEED_OF_LIGHT / _checks.number("frequency", frequency)
+    given = {key: value for key, value in locals().items() if key != "seed"}
+    if given.pop("max_rotation_deg") is not None:
+        if max_rotation != math.pi / 2:
+            raise ValueError("give max_rotation or max_rotation_deg, not both")
+        _, radians = keys.parse_setting("max_rotation_deg", max_rotation_deg)
+        given["max_rotation"] = f"{radians!r} rad"
+    for one, other in (("wavelength", "frequency"), ("bs", "bs_size")):
+        if given[one] is not None and given[other] is not None:
+            raise ValueError(f"give {one} or {other}, not both")
+    if isinstance(given["max_rotation"], numbers.Real):
+        doubt_angles("max_rotation", [float(max_rotation)])
+    return _drop(seed, {key: _in_si(key, value) for key, value in given.items()})
+
+
+def _in_si(key: str, value: Any) -> Any:
+    """Read what is spelt as in a file, and leave numbers and objects as they are."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if not any(isinstance(part, str | Mapping) for part in parts):
+        return value
+    _, value = keys.parse_setting(key, value)
+    if key == "bs":
+        return Aperture(value)
+    if key == "users" and isinstance(value, list):
+        return [keys.antenna(k, fields) for k, fields in enumerate(value)]
+    return None if value == keys.POINT else value
+
+
+def _drop(seed: Any, given: dict[str, Any]) -> Scenario:
+    wavelength, users, bs_size = given["wavelength"], given["users"], given["bs_size"]
+    if given["frequency"] is not None:
+        wavelength = SPEED_OF_LIGHT / _checks.number("frequency", given["frequency"])
     if not isinstance(users, list | tuple):
-        turn = _checks.number("max_rotation", max_rotation, "non-negative")
-        box = [_range("x_range", x_range), _range("y_range", y_range), _range("z_range", z_range)]
-        users = _draw_users(seed, users, user_size, box + [(-turn, turn)] * 3)
+        turn = _checks.number("max_rotation", given["max_rotation"], "non-negative")
+        box = [_range(key, given[key]) for key in ("x_range", "y_range", "z_range")]
+        with trusting():
+            users = _draw_users(seed, users, given["user_size"], box + [(-turn, turn)] * 3)
     return Scenario(
-        wavelength=0.0107 if wavelength is None else wavelength,
-        bs=bs or Aperture(_sides("bs_size", 2.0 if bs_size is None else bs_size)),
-        users=users,
-        current_budget=current_budget,
-        noise_variance=noise_variance,
-        weights=weights,
-        streams=streams,
+        0.0107 if wavelength is None else wavelength,
+        given["bs"] or Aperture(_sides("bs_size", 2.0 if bs_size is None else bs_size)),
+        users,
+        **{key: given[key] for key in ("current_budget", "noise_variance", "weights", "streams")},
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _checks
 from ._checks import Array
+from ._doubts import doubt, trusting
 
 SPEED_OF_LIGHT = 299_792_458.0
 IMPEDANCE = 120 * math.pi
@@ -104,6 +105,7 @@ class Scenario:
             streams=_as_given(self.streams, _checks.stream_caps(self.streams, count)),
         )
         _check_clearance(self.bs, users)
+        _doubt_wavelength(self.wavelength, self.bs)
 
 
 def noise_of(scenario: Scenario) -> Array:
@@ -154,6 +156,17 @@ def clearance(bs: Aperture, user: Antenna) -> float:
     return max(between_spheres, float(np.max(abs(directions @ user.center) - reach / 2)))
 
 
+def doubt_angles(name: str, angles: Sequence[float]) -> None:
+    """Warn of angles that are more than a turn, and so probably in degrees."""
+    if max(map(abs, angles)) > 2 * math.pi + 1e-3:
+        text = ", ".join(f"{angle:g}" for angle in angles)
+        text = f"({text})" if len(angles) > 1 else text
+        doubt(
+            f"{name}={text} is more than a turn: angles are in radians. For degrees, give "
+            f"numpy.radians({text}), or {name}_deg in a file or to paper_scenario"
+        )
+
+
 def checked_scenario(scenario: Scenario) -> Scenario:
     """Return `scenario` if it is one."""
     if not isinstance(scenario, Scenario):
@@ -185,6 +198,7 @@ def to_record(scenario: Scenario) -> dict[str, Any]:
     return asdict(scenario)
 
 
+@trusting()
 def from_record(record: dict[str, Any]) -> Scenario:
     """The inverse of `to_record`."""
     users = [(Aperture if "size" in user else PointAntenna)(**user) for user in record["users"]]
@@ -222,7 +236,26 @@ def _check_clearance(bs: Aperture, users: Sequence[Antenna]) -> None:
 
 
 def _pose(antenna: Antenna) -> dict[str, tuple[float, ...]]:
-    return {key: _checks.vector(key, getattr(antenna, key), 3) for key in ("center", "rotation")}
+    pose = {key: _checks.vector(key, getattr(antenna, key), 3) for key in ("center", "rotation")}
+    doubt_angles("rotation", pose["rotation"])
+    return pose
+
+
+def _doubt_wavelength(wavelength: float, bs: Aperture) -> None:
+    if wavelength <= max(1.0, min(max(bs.size), 10.0)):
+        return
+    frequency = SPEED_OF_LIGHT / wavelength
+    if wavelength >= 3e8:
+        fix = f"If that is the frequency, the wavelength is {frequency:.6g} m"
+    elif wavelength >= 1e3:
+        unit, power = ("GHz", 9) if frequency < 1e3 else ("MHz", 6)
+        fix = f"For {frequency:g} {unit}, give frequency={frequency:g}e{power}"
+    else:
+        fix = f"For {wavelength:g} mm, give wavelength={wavelength / 1e3:g}"
+    doubt(
+        f"the wavelength is {wavelength:g} m (a frequency of {frequency:g} Hz), on a BS of "
+        f"{max(bs.size):g} m. Wavelengths are in metres and frequencies in hertz. {fix}"
+    )
 
 
 def _as_given(given: Any, checked: Array) -> Any:

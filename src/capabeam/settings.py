@@ -31,7 +31,7 @@ class Declaration(NamedTuple):
     step: Step
     help: str
     check: Callable[[str, Any], Any] | None = None  # None: it is checked where it is used
-    # The `io.units` kind of its value in files and flags; "word" is text, and None is neither.
+    # The `units` kind of its value in files and flags; "word" is text, and None is neither.
     unit: str | None = "number"
     flag: Mapping[str, Any] = {}  # for argparse; "name" replaces the setting's own
     iterative: bool = False  # whether it has no effect on a closed-form precoder

@@ -2,6 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 
 import capabeam as cb
 
@@ -90,6 +92,28 @@ def test_unequal_antenna_counts():
     assert [v.shape for v in result.precoders] == [(4, d) for d in result.streams]
 
 
+def test_what_loadmat_returns(tmp_path):
+    cells = np.empty((1, 3), object)
+    cells[0, :] = [H[0], scipy.sparse.csc_array(H[1]), H[2, :1]]
+    saved = {"power": 10.0, "noise": 0.5, "weights": [1.0, 2, 3], "streams": 1.0, "effort": 2.0}
+    scipy.io.savemat(tmp_path / "a.mat", saved | {"channels": cells})
+    loaded = {k: v for k, v in scipy.io.loadmat(tmp_path / "a.mat").items() if k[0] != "_"}
+    assert (loaded["power"].shape, loaded["weights"].shape) == ((1, 1), (1, 3))
+    expected = cb.wmmse([H[0], H[1], H[2, :1]], **saved)
+    np.testing.assert_array_equal(cb.wmmse(**loaded).rates, expected.rates)
+    np.testing.assert_array_equal(
+        cb.wmmse_batch(**loaded | {"channels": H[None]}).rates,
+        cb.wmmse_batch(H[None], **saved).rates,
+    )
+
+
+@pytest.mark.parametrize("form", [np.array, list, np.ndarray.tolist, scipy.sparse.csr_array])
+def test_a_matrix_is_one_row_for_each_user(form):
+    result = cb.wmmse(form(H[:, 0]), 10.0)
+    np.testing.assert_allclose(result.rates, naive.rates(H[:, :1], result.precoders, 1.0))
+    assert result.sum_rate == cb.wmmse(H[:, :1], 10.0).sum_rate
+
+
 def test_a_hundred_thousand_transmit_antennas():
     problem = {"channels": cases.gaussian((2, 2, 100_000), 0), "power": 1.0}
     result = cb.wmmse(**problem)
@@ -112,7 +136,7 @@ def with_nan(channels, index):
         ({"channels": [H[0], H[1, :, :4]]}, "user 1 has 4 transmit antennas along axis 1"),
         ({"channels": [H[0], H[1, 0]]}, r"user 1 must have shape \(Nr, Nt\)"),
         ({"channels": [H[0], H[1, :0]]}, "user 1 is empty along axis 0"),
-        ({"channels": H[0]}, r"\(K, Nr, Nt\)"),
+        ({"channels": H[0, 0]}, r"\(K, Nr, Nt\)"),
         ({"channels": []}, "at least one"),
         ({"channels": np.ones((9000, 1, 1))}, "limit is 8192"),
         ({"channels": H * 1e200}, "above the limit"),

@@ -8,6 +8,8 @@ from capabeam.kernels import fill
 
 from .. import naive
 
+pytestmark = pytest.mark.filterwarnings("ignore::capabeam.ResolutionWarning")
+
 
 @given(st.integers(0, 10**6), st.floats(0.005, 0.3), st.floats(3, 500))
 def test_the_fill_is_the_greens_function(seed, wavelength, distance):

@@ -12,15 +12,40 @@ def test_zero_forcing_reference():
     assert (solution.status, solution.iterations) == ("closed_form", 0)
 
 
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize(
+    ("users", "streams", "rate"), [(6, None, 135.361), (10, 1, 137.372), (16, 1, 202.208)]
+)
+def test_zero_forcing_does_not_follow_the_accuracy(users, streams, rate, accuracy):
+    scenario = cb.paper_scenario(0, frequency=2.4e9, users=users, streams=streams)
+    solution = cb.solve(scenario, precoder="zf", accuracy=accuracy)
+    assert solution.sum_rate == pytest.approx(rate, rel=accuracy)
+
+
+def test_zero_forcing_nulls_the_served_modes_and_each_users_strongest():
+    scenario = cases.small(weights=[1, 1e-4, 0, 1], users=4, current_budget=0.1, streams=2)
+    dense = naive.matrices(scenario, lambda s: naive.grid(s, 24), lambda s: naive.grid(s, 10))
+    modes = [np.linalg.svd(h, full_matrices=False)[0][:, :2].conj().T @ h for h in dense]
+    # The second user is too light to be served, and the third has no weight at all.
+    beams = naive.block_diagonalisation(
+        [modes[0], modes[1][:1], modes[3]], 0.1, 5.6e-3, [1, 1e-4, 1]
+    )
+    beams.insert(2, 0 * beams[1])
+    solution = cb.solve(scenario, precoder="zf")
+    assert solution.streams.tolist() == [2, 0, 0, 2]
+    np.testing.assert_allclose(solution.rates, naive.rates(dense, beams, 5.6e-3), rtol=1e-5)
+
+
 def test_zero_forcing_is_block_diagonalisation_and_leaves_no_interference():
-    scenario = cases.small(weights=[1, 2, 0.5], user_size=0.2, bs_size=1.0, current_budget=1.0)
+    """At this budget every mode is served."""
+    scenario = cases.small(weights=[1, 2, 0.5], user_size=0.2, bs_size=1.0, current_budget=1e3)
     solution = cb.solve(scenario, "spda", "zf", spacing=0.11)
 
     def rule(size):
         return naive.elements(size, scenario.wavelength, 0.11)
 
     dense = naive.matrices(scenario, rule, rule)
-    expected = naive.block_diagonalisation(dense, 1.0, 5.6e-3, scenario.weights)
+    expected = naive.block_diagonalisation(dense, 1e3, 5.6e-3, scenario.weights)
     np.testing.assert_allclose(solution.rates, naive.rates(dense, expected, 5.6e-3), rtol=1e-6)
     heard = [np.linalg.norm(h @ solution.element_weights(0)) for h in dense]
     assert max(heard[1:]) < 1e-5 * heard[0]

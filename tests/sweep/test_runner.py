@@ -1,7 +1,9 @@
+import json
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,3 +120,20 @@ def test_a_version_1_run_opens_and_extends(tmp_path):
         connection.execute("UPDATE meta SET value = '2' WHERE key = 'format_version'")
     with pytest.raises(ValueError, match="upgrade"):
         cb.load_sweep(path)
+
+
+def test_zero_forcing_of_two_definitions_is_never_mixed(tmp_path, cli):
+    path = Path(shutil.copy(DATA / "formats/run-1-zf.db", tmp_path))
+    spec = {"drops": 2, "precoders": ["wmmse", "zf"], "scenario": {"frequency": 2.4e9, "users": 6}}
+    before, old = path.read_bytes(), cb.load_sweep(path)
+    with pytest.raises(ValueError, match=r"mix two definitions.*into a new file"):
+        sweep(spec | {"drops": 3}, path)
+    assert path.read_bytes() == before
+    with pytest.warns(cb.InputWarning, match="come from capabeam 0.1.0"):
+        assert_same_rows(sweep(spec, path), old)
+    Path("spec.json").write_text(json.dumps(spec | {"drops": 3}))
+    assert "mix two definitions" in cli("sweep", "spec.json", "--out", path, "--dry-run")[2]
+
+    new = sweep(spec, tmp_path / "new.db")
+    assert np.all(new["sum_rate"][1::2] > 1.1 * old["sum_rate"][1::2])
+    assert len(sweep(spec | {"drops": 3}, tmp_path / "new.db")["drop"]) == 6

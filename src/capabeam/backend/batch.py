@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Frozen
 from ..runtime import pools, threads
-from ..settings import Settings, takes
+from ..settings import takes
 from ..solver.problem import Status
 from . import inputs
 from .core import solve_stacked, without_spare_rows
@@ -62,7 +62,8 @@ def wmmse_batch(
     streams : int or (K,), optional
         Cap on each user's streams, in all problems.
     """
-    checked = Settings(**settings)
+    checked = inputs.checked_settings(settings)
+    power, streams = inputs.unboxed(power), inputs.unboxed(streams)
     start = checked.start
     channels = inputs.numeric("channels", channels, ("B", "K", "Nr", "Nt"))
     count, users, receive, transmit = channels.shape

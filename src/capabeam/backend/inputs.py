@@ -1,10 +1,12 @@
 """Checks on channel matrices and starting precoders."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, check_streams
+from ..settings import Settings
 
 MAX_SNR = 1e25
 _MAX_ROWS = 8192
@@ -27,9 +29,36 @@ def numeric(name: str, value: Any, axes: tuple[str, ...]) -> Array:
     return array
 
 
+def unboxed(value: Any) -> Any:
+    """A scalar or a vector without the spare axes that MATLAB gives it."""
+    if isinstance(value, np.ndarray) and value.ndim == 2 and 1 in value.shape:
+        return value.item() if value.size == 1 else np.asarray(value).ravel()
+    return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+
+
+def checked_settings(settings: dict[str, Any]) -> Settings:
+    """The solver's settings, which may come from MATLAB too."""
+    return Settings(**{k: v if k == "start" else unboxed(v) for k, v in settings.items()})
+
+
+def _from_cells(value: Any) -> Any:
+    """A MATLAB cell of matrices as a list, and a sparse matrix as a dense one."""
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size in value.shape:
+        value = list(value.ravel())
+    if isinstance(value, list | tuple):
+        return [item.toarray() if hasattr(item, "toarray") else item for item in value]
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
 def user_matrices(channels: Any) -> Any:
     """Return a finite (K, Nr, Nt) array, or a list of finite (Nr_k, Nt) arrays."""
-    if not isinstance(channels, list | tuple):
+    channels = _from_cells(channels)
+    with contextlib.suppress(ValueError):  # a ragged user is named below
+        if isinstance(channels, list) and channels and np.ndim(channels[0]) == 1:
+            channels = np.array(channels)
+    if getattr(channels, "ndim", 0) == 2:
+        channels = np.asarray(channels)[:, None]
+    if not isinstance(channels, list):
         matrices: Any = numeric("channels", channels, ("K", "Nr", "Nt"))
         if np.isfinite(matrices).all():
             return matrices
@@ -66,7 +95,7 @@ def check_rows(rows: int) -> None:
 
 def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, Array]:
     """Return one problem's start as ``V^H`` (1, d, Nt), and its stream edges."""
-    start = getattr(start, "precoders", start)
+    start = _from_cells(getattr(start, "precoders", start))
     if not isinstance(start, list | tuple | np.ndarray) or len(start) != len(caps):
         raise ValueError(f"start must hold one (Nt, d) precoder for each of {len(caps)} users")
     rows = []

@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Array
 from ..report import Report, report
 from ..runtime import pools
-from ..settings import Settings, takes
+from ..settings import takes
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -45,8 +45,8 @@ def wmmse(
 
     Parameters
     ----------
-    channels : (K, Nr, Nt), or a list of (Nr_k, Nt)
-        Real or complex. They are never changed.
+    channels : (K, Nr, Nt), (K, Nt), or a list or MATLAB cell of (Nr_k, Nt)
+        Real or complex. They are never changed. (K, Nt) is users with one antenna each.
     power : float
         Limit on ``sum_k |V_k|^2``; linear, not dB.
     noise : float or (K,)
@@ -55,7 +55,8 @@ def wmmse(
     streams : int or (K,), optional
         Cap on each user's streams.
     """
-    checked = Settings(**settings)
+    checked = inputs.checked_settings(settings)
+    power, noise, weights, streams = map(inputs.unboxed, (power, noise, weights, streams))
     start = checked.start
     matrices = inputs.user_matrices(channels)
     users, transmit = len(matrices), matrices[0].shape[1]

@@ -17,11 +17,16 @@ Rule = tuple[Array, Array]
 def checked_beamformers(name: str, beamformers: Any, users: int) -> list[Beamformer]:
     """Return one callable for each user."""
     listed = list(beamformers) if isinstance(beamformers, list | tuple) else []
-    if len(listed) != users or not all(map(callable, listed)):
-        raise ValueError(
-            f"{name} must be a list of {users} callables, one for each user, that map points "
-            f"(n, 2) to values (n, d); got {len(listed) or type(beamformers).__name__}"
-        )
+    wanted = f"{name} must be a list of {users} callables, one for each user, that map points"
+    wanted += " (n, 2) to values (n, d)"
+    for k, item in enumerate(listed):
+        if not callable(item):
+            raise ValueError(
+                f"{wanted}; entry {k} is of type {type(item).__name__}. Wrap samples in a function "
+                "that interpolates them, such as scipy.interpolate.RegularGridInterpolator"
+            )
+    if len(listed) != users:
+        raise ValueError(f"{wanted}; got {len(listed) or type(beamformers).__name__}")
     return listed
 
 

@@ -49,6 +49,9 @@ class Functional:
         """Positions and weights that integrate along an axis; `nodes` is a request."""
         return gauss_rule(axis.length, nodes)
 
+    def doubt(self, scenario: Scenario) -> None:
+        """Warn where this hardware makes little sense on a scenario's apertures."""
+
     def workspace(self, scenario: Scenario) -> float:
         """Bytes that `coordinates` needs, beyond a few rules."""
         return 0.0

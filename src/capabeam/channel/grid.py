@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Frozen
+from .._doubts import ResolutionWarning, doubt
 from ..runtime import threads
 from ..scenario import Aperture, Scenario, checked_scenario, size_of, snr_of
 from ..settings import Settings
@@ -18,8 +19,12 @@ from .envelope import node_table, sample
 from .functional import gauss_rule, whole_count
 from .geometry import links_of
 from .modes import GRAM_PRECISION, compress
+from .quadrature import degree_for_pole, degree_for_wave
 from .reduced import Reduced
 from .series import Series, product_grid, synthesise
+
+# Decays, in nepers, of the fastest wave that a grid leaves out: too little, and ample.
+_ALIASED, _RESOLVED = 6.0, 14.0
 
 
 @dataclass(frozen=True)
@@ -75,12 +80,58 @@ def orders_of(scenario: Scenario, grid: Grid) -> tuple[int, int]:
 def sample_channel(
     scenario: Scenario, grid: Grid | None = None, *, memory_limit: float = Settings.memory_limit
 ) -> SampledChannel:
-    """Sample every user's channel on a fixed grid; the default is the paper's."""
-    bs_order, user_order = orders_of(checked_scenario(scenario), Grid() if grid is None else grid)
+    """Sample every user's channel on a fixed grid; the default is the paper's.
+
+    If the grid aliases the channel, a `ResolutionWarning` names one that does not.
+    """
+    grid = Grid() if grid is None else grid
+    sampled = sample_on(checked_scenario(scenario), grid, Settings(memory_limit=memory_limit))
+    needed = _orders_for(scenario, _ALIASED)
+    if any(n < least for n, least in zip(orders_of(scenario, grid), needed, strict=True)):
+        doubt_grid(scenario, grid, "rates computed from its samples can be far from the true ones")
+    return sampled
+
+
+def doubt_grid(scenario: Scenario, grid: Grid, symptom: str) -> None:
+    """Warn that a grid is too coarse, and name one that would do."""
+    (bs, user), enough = orders_of(scenario, grid), _orders_for(scenario, _RESOLVED)
+    bs_order, user_order = np.maximum((bs, user), enough).tolist()
+    doubt(
+        f"the grid ({bs} x {bs} on the BS, {user} x {user} on a user) under-resolves this "
+        f"scenario: {symptom}. Orders {bs_order} and {user_order} would do: "
+        f"Grid(user_points={user_order**2}, bs_points={bs_order**2}). Or use no grid: solve and "
+        "prepare(scenario).matrices need none",
+        ResolutionWarning,
+    )
+
+
+def _orders_for(scenario: Scenario, decay: float) -> tuple[int, int]:
+    """Orders on the BS and on a user that integrate products of channels to about exp(-decay).
+
+    On the BS, two users' carriers beat. On a user, its carrier is common to all that it hears.
+    """
+    links, degrees = links_of(scenario), []
+    for i in range(4):
+        rates = np.array([[link.axes[i].radians(side) for side in (-1, 1)] for link in links])
+        beat = np.ptp(rates, axis=0).max() if i > 1 else 0.0
+        needs = (
+            max(
+                degree_for_wave(beat + 2 * link.radians[i], decay),
+                degree_for_pole(2 * link.clearance / link.axes[i].length, decay),
+            )
+            for link in links
+            if link.axes[i].length
+        )
+        degrees.append(max(needs, default=1))
+    return math.ceil(max(degrees[2:]) / 2), math.ceil(max(degrees[:2]) / 2)
+
+
+def sample_on(scenario: Scenario, grid: Grid, settings: Settings) -> SampledChannel:
+    """`sample_channel`, without its doubts."""
+    bs_order, user_order = orders_of(scenario, grid)
     rows = [user_order**2 if any(size_of(user)) else 1 for user in scenario.users]
     needed = 16.0 * (bs_order**2 * (sum(rows) + 3 * max(rows) + 8) + 2 * max(rows) ** 2)
-    memory_limit = Settings(memory_limit=memory_limit).memory_limit
-    limits.check_memory(needed, memory_limit, "use fewer user_points or bs_points")
+    limits.check_memory(needed, settings.memory_limit, "use fewer user_points or bs_points")
 
     nodes, weights, samples = [], [], []
     for link in links_of(scenario):

@@ -89,7 +89,6 @@ def prepare(scenario: Scenario, method: str = "functional", **settings: Any) -> 
     method : {"functional", "fourier", "spda"}
     """
     checked, hardware = Settings(**settings), method_named(method, settings)
+    hardware.doubt(checked_scenario(scenario))
     with pools.serial_blas():
-        return wrap(
-            reduce(checked_scenario(scenario), hardware, checked.accuracy, checked.memory_limit)
-        )
+        return wrap(reduce(scenario, hardware, checked.accuracy, checked.memory_limit))

@@ -9,9 +9,12 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._doubts import doubt
 from ..scenario import Scenario, size_of
 from .functional import Functional, gauss_rule, whole_count
 from .geometry import Axis
+
+_SPARSEST = 25  # wavelengths between elements, beyond which a spacing is taken for a slip
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,29 @@ class Spda(Functional):
         x, weights = self.rule(axes[0])
         pairs = zip(axes, orders, strict=True)
         return [axis.functions(x, order).T * np.sqrt(weights) for axis, order in pairs]
+
+    def doubt(self, scenario: Scenario) -> None:
+        wavelength, spacing = scenario.wavelength, self.spacing or scenario.wavelength / 2
+        side = wavelength / math.sqrt(4 * math.pi)
+        if spacing < side:
+            return  # `rule` refuses it
+        if self.spacing and spacing >= min(max(scenario.bs.size), _SPARSEST * wavelength):
+            doubt(
+                f"spacing={spacing:g} is in metres: {spacing / wavelength:.3g} wavelengths, on a "
+                f"BS of {max(scenario.bs.size):g} m. For millimetres give {spacing / 1e3:g}, or "
+                f"for wavelengths {spacing * wavelength:g}"
+            )
+        named = {"the BS": scenario.bs} | {f"users[{k}]": u for k, u in enumerate(scenario.users)}
+        for name, antenna in named.items():
+            sides = [side for side in size_of(antenna) if side]
+            excess = math.prod(whole_count(length / spacing) * side / length for length in sides)
+            if excess > 1 + 1e-9:
+                doubt(
+                    f"the SPDA elements of {name}, of size {size_of(antenna)} m, have {excess:.3g} "
+                    "times its area, so SPDA can pass the continuous aperture's bound. Make each "
+                    f"side at least {side:.3g} m, or raise spacing"
+                )
+                return
 
     def workspace(self, scenario: Scenario) -> float:
         longest = max(max(size_of(antenna)) for antenna in (scenario.bs, *scenario.users))

@@ -5,11 +5,13 @@ import atexit
 import contextlib
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._checks import suggestion
 from .._version import __version__
 from . import reproduce, runs, solve, warmup, wmmse
 from .common import compile_notice
@@ -23,10 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"capabeam {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for module in (solve, wmmse, runs, reproduce, warmup):
         module.register(commands)
-    options = parser.parse_args(arguments)
+    options = _parse(parser, commands.choices, sys.argv[1:] if arguments is None else arguments)
     atexit.register(gc.freeze)  # sweeping Numba's objects at exit would take a fifth of a run
     try:
         with compile_notice(), warnings.catch_warnings():
@@ -44,6 +46,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("capabeam: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _parse(parser: Any, commands: dict[str, Any], arguments: Sequence[str]) -> argparse.Namespace:
+    # argparse takes "-5m" and "-1e3" for flags, but not with a space in front.
+    values = [f" {word}" if re.match(r"-\.?\d", word) else word for word in arguments]
+    options, unknown = parser.parse_known_args(values)
+    if unknown:
+        command = commands[options.command]
+        flags = re.findall(r"--[\w-]+", command.format_help())
+        misspelt = [word.partition("=")[0] for word in unknown if word.startswith("-")]
+        hint = suggestion(misspelt[0], flags) if misspelt else ""
+        command.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
+    return options
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ..io.units import quantity
 from ..report import Report
 from ..settings import DECLARED, DEFAULTS, Step, names_of
+from ..units import quantity
 
 Arguments = argparse.Namespace
 

@@ -83,6 +83,7 @@ def _size_of(path: str, out: str | None) -> str:
     if out and Path(out).exists():
         with store.reading(out) as run:
             store.check_same(spec, run.spec, out)
+            store.check_definitions(run, spec.drops, out)
             done = run.count(spec.drops)
     total = spec.drops * spec.solves_per_drop
     return (

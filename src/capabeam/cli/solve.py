@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .. import plots
+from .. import keys, plots
 from ..channel.grid import Grid
 from ..channel.methods import METHODS
 from ..design import solve
@@ -104,7 +104,7 @@ def draw(solution: Solution, name: Path) -> None:
 
 def _scenario(options: Arguments) -> Scenario:
     settings = scenarios.read_settings(options.scenario) if options.scenario else {}
-    flags = scenarios.parse_settings(given(options, ("seed", *scenarios.SETTINGS)), seeded=True)
+    flags = keys.parse_settings(given(options, ("seed", *keys.SETTINGS)), seeded=True)
     if flags.keys() & {"wavelength", "frequency"}:
         settings = {k: v for k, v in settings.items() if k not in ("wavelength", "frequency")}
     return scenarios.build_scenario(settings | flags)

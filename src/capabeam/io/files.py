@@ -25,6 +25,10 @@ _PLAIN = str.maketrans(
 )
 
 
+class MissingFolderError(FileNotFoundError, ValueError):
+    """A file cannot be written where it was asked for. Programs catch this as either base."""
+
+
 def _decode(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -76,7 +80,7 @@ def check_output(path: FileName, suffixes: tuple[str, ...]) -> str:
     if target.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
     if not target.parent.is_dir() or target.is_dir():
-        raise ValueError(f"cannot write {path}: name a file in a folder that exists")
+        raise MissingFolderError(f"cannot write {path}: name a file in a folder that exists")
     return target.suffix.lower()
 
 

@@ -3,12 +3,9 @@
 import numpy as np
 
 from .._checks import Array
-from ..kernels.starts import water_fill
+from ..kernels.starts import FAINTEST, water_fill
 from .problem import Designs, Problems, Status
 
-# Zero forcing protects a mode unless, given the whole budget, it would be this far below the
-# noise and below the user's strongest mode.
-_BELOW_NOISE, _BELOW_STRONGEST = 1e-3, 1e-6
 # Modes count as linearly dependent at this eigenvalue of their correlation: beamformers that
 # told them apart would be mostly rounding error.
 _DEPENDENT = 1e-8
@@ -53,12 +50,16 @@ def _at_water_filled_powers(problem: Problems, served: Array, directions: Array)
 
 
 def zero_forcing(problem: Problems) -> Designs:
-    """Block diagonalisation, with weighted water-filling over what remains of each channel."""
-    gram, gains = problem.grams[0], problem.gains[0]
+    """Block diagonalisation, with weighted water-filling over what remains of each channel.
+
+    It nulls the modes that water-filling serves, and the strongest of every user with a weight.
+    Nulling modes that carry nothing would make the rate depend on how many the channel keeps.
+    """
+    gram, gains, strongest = problem.grams[0], problem.gains[0], problem.offsets[:-1]
     users = np.arange(len(problem.caps)).repeat(problem.sizes)
-    peaks = gains[problem.offsets[:-1]]
-    floors = np.minimum(_BELOW_NOISE, _BELOW_STRONGEST * peaks)
-    protected = np.flatnonzero((gains > floors[users]) & (problem.weights[0, users] > 0))
+    wanted = problem.powers[0] > 0
+    wanted[strongest] |= problem.weights[0] * gains[strongest] > FAINTEST
+    protected = np.flatnonzero(wanted)
     norms, correlation = _correlation(problem, protected)
     values, vectors = np.linalg.eigh(correlation)
     distinct = values > _DEPENDENT

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from .. import _checks
+from .. import _checks, keys
 from ..channel.methods import METHODS, OWNERS, method_named
 from ..io import scenarios
 from ..io.files import FileName, read_table
-from ..io.units import quantity
 from ..scenario import ContactError
 from ..settings import DECLARED, PRECODERS, Settings
+from ..units import quantity
 
 FORMAT_VERSION = 1
 
@@ -86,7 +86,7 @@ def load_spec(source: FileName | Mapping[str, Any]) -> Spec:
     """Read and check a specification: a TOML or JSON file, or the same as a dictionary."""
     table = dict(source) if isinstance(source, Mapping) else read_table(source)
     for key in table:
-        if key in scenarios.SETTINGS:
+        if key in keys.SETTINGS:
             raise ValueError(f"{key} belongs under [scenario], or with a list under [vary]")
         _checks.choice("specification key", key, _KEYS)
     _checks.check_version(
@@ -99,11 +99,9 @@ def load_spec(source: FileName | Mapping[str, Any]) -> Spec:
         drops=_whole("drops", table["drops"], 1, _MAX_DROPS),
         methods=_names("method", table.get("methods", "functional"), tuple(METHODS)),
         precoders=_names("precoder", table.get("precoders", "wmmse"), PRECODERS),
-        scenario=scenarios.parse_settings(
-            scenarios.checked_table("scenario", table.get("scenario", {}))
-        ),
-        vary=_varied(scenarios.checked_table("vary", table.get("vary", {}))),
-        solver=_solver_settings(scenarios.checked_table("solver", table.get("solver", {}))),
+        scenario=keys.parse_settings(keys.checked_table("scenario", table.get("scenario", {}))),
+        vary=_varied(keys.checked_table("vary", table.get("vary", {}))),
+        solver=_solver_settings(keys.checked_table("solver", table.get("solver", {}))),
     )
     _check_whole(spec)
     return spec
@@ -131,16 +129,14 @@ def _names(kind: str, value: Any, known: tuple[str, ...]) -> list[str]:
 def _varied(table: dict[str, Any]) -> dict[str, list[Any]]:
     varied = {}
     for key, values in table.items():
-        _checks.choice("key of [vary]", key, (*scenarios.SETTINGS, "max_rotation_deg"))
+        _checks.choice("key of [vary]", key, (*keys.SETTINGS, "max_rotation_deg"))
         values = values.tolist() if hasattr(values, "tolist") else values
         if not isinstance(values, list | tuple | range):
             raise ValueError(f"vary.{key} must be a list of values, got {values!r}")
         name = key.removesuffix("_deg")
         if name in varied:
             raise ValueError(f"vary.{name} is given twice; keep one")
-        varied[name] = _distinct(
-            f"vary.{key}", [scenarios.parse_setting(key, v)[1] for v in values]
-        )
+        varied[name] = _distinct(f"vary.{key}", [keys.parse_setting(key, v)[1] for v in values])
     points = math.prod(map(len, varied.values()))
     if points > _MAX_POINTS:
         raise ValueError(f"[vary] makes {points} points, and the limit is {_MAX_POINTS}; split it")
@@ -162,10 +158,12 @@ def _check_whole(spec: Spec) -> None:
     for key in spec.solver.keys() & OWNERS.keys():
         if OWNERS[key] not in spec.methods:
             raise ValueError(f"solver.{key} has no effect unless methods has {OWNERS[key]!r}")
-        method_named(OWNERS[key], {key: spec.solver[key]})
     if "wmmse" not in spec.precoders:
         for key in (key for key in spec.solver if DECLARED[key].iterative):
             raise ValueError(f"solver.{key} has no effect unless precoders has 'wmmse'")
+    methods = [method_named(name, spec.keywords(name)) for name in spec.methods]
     for point in spec.points:
         with contextlib.suppress(ContactError):
-            scenarios.build_scenario(spec.scenario | point, (spec.seed, 0))
+            first = scenarios.build_scenario(spec.scenario | point, (spec.seed, 0))
+            for method in methods:
+                method.doubt(first)

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .. import _checks
+from .._doubts import doubt
 from .._version import __version__
 from ..io.files import FileName
 from .spec import Spec
@@ -20,6 +21,8 @@ from .tasks import LOST, Row, Task
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"CAPA")
 _PAGE = 1000
+# In `meta`, this says that no row has the zero forcing of 0.1.0, which nulled idle modes too.
+_ZERO_FORCING = "zero_forcing", "served modes"
 _TABLES = (
     "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE solves (
@@ -94,6 +97,9 @@ def writing(path: FileName, spec: Spec) -> Iterator[Store]:
                 _create(connection, spec)
             stored = _stored_spec(connection, path)
             check_same(spec, stored, path)
+            check_definitions(Store(connection, stored), spec.drops, path)
+            if not _has_outdated(connection):
+                _put(connection, *_ZERO_FORCING)
             # The stored order of the varied settings numbers the points, so it is kept.
             stored = dataclasses.replace(stored, drops=max(spec.drops, stored.drops))
             versions = _meta(connection)["package_version"].split(", ")
@@ -109,6 +115,26 @@ def check_same(spec: Spec, stored: Spec, path: FileName) -> None:
             f"{path} holds a different sweep: {'; '.join(differences)}. "
             "Write to another file, or restore the specification"
         )
+
+
+def check_definitions(run: Store, drops: int, path: FileName) -> None:
+    """Refuse to add to rows whose precoder has since been defined differently."""
+    if not _has_outdated(run.connection):
+        return
+    message = (
+        f"the 'zf' rows of {path} come from capabeam 0.1.0, whose zero forcing also nulled modes "
+        "that carry nothing, and so had lower rates than today's. Run the same specification into "
+        "a new file: it has the same drops. This one still opens, exports and plots"
+    )
+    if run.count(drops) < drops * run.spec.solves_per_drop:
+        raise ValueError(f"more rows would mix two definitions in one average: {message}")
+    doubt(message)
+
+
+def _has_outdated(connection: sqlite3.Connection) -> bool:
+    query = "SELECT 1 FROM solves WHERE precoder = 'zf' AND status != ? LIMIT 1"
+    marked = _ZERO_FORCING in _meta(connection).items()
+    return not marked and bool(connection.execute(query, (LOST,)).fetchone())
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._doubts import trusting
 from .._version import __version__
 from ..channel.prepared import Channel, prepare
 from ..design import solve
@@ -44,12 +45,15 @@ class Row(NamedTuple):
 
 
 def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
-    """Solve the tasks on this thread alone, so that the workers do not oversubscribe."""
+    """Solve the tasks on this thread alone, so that the workers do not oversubscribe.
+
+    Doubts about the settings were raised once, when the specification was read.
+    """
     if version != __version__:
         raise ValueError(
             f"a worker has capabeam {__version__} and this run has {version}; install the same"
         )
-    with threads.alone(), pools.serial_blas():
+    with threads.alone(), pools.serial_blas(), trusting():
         warm_solver()
         return [row for task in tasks for row in _run_task(spec, task)]
 
