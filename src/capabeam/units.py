@@ -13,6 +13,7 @@ UNITS: dict[str, dict[str, float]] = {
     "angle": {"rad": 1, "radians": 1, **dict.fromkeys(("deg", "degree", "degrees", "°"), _DEGREE)},
     "current": {"A^2": 1},
     "noise": {"V^2": 1},
+    "power": {"W": 1, "mW": 1e-3, "dBm": 1e-3, "dBW": 1, "dB": 1},
     "bytes": {"MB": 1e6, "GB": 1e9},
     "number": {},
 }
@@ -44,8 +45,14 @@ def _parse(name: str, text: str, kind: str) -> float:
             f'it, write "{amount * 1e-3:g} A^2"; with mA^2 as (mA)^2 = 1e-6 A^2, write '
             f'"{amount * 1e-6:g} A^2"'
         )
+    if match and kind == "power" and unit == "mw" and match[2].startswith("M"):
+        raise ValueError(
+            f'{name} = "{text}" would be megawatts; write "{match[1]} mW", or give it in W'
+        )
     for known, factor in UNITS[kind].items():
         if match and unit == _spelling(known):
+            if known.startswith("dB"):
+                return _from_decibels(name, text, float(match[1]) + 10 * math.log10(factor))
             if factor == _DEGREE:
                 return math.radians(float(match[1]))
             # In decimal, so that "2.4 GHz" is exactly 2.4e9.
@@ -54,6 +61,18 @@ def _parse(name: str, text: str, kind: str) -> float:
     raise ValueError(
         f"cannot read {name} = {text!r}: write one finite number, with a point for decimals{units}"
     )
+
+
+def _from_decibels(name: str, text: str, level: float) -> float:
+    if abs(level) >= 3000:
+        raise ValueError(f"{name} = {text!r} is out of range; a linear value takes no dB")
+    return 10 ** (level / 10)
+
+
+def is_in_watts(text: str) -> bool:
+    """Whether a power has an absolute unit, unlike a bare number or a ratio in dB."""
+    match = _QUANTITY.fullmatch(text.strip())
+    return match is not None and _spelling(match[2]) in ("w", "mw", "dbm", "dbw")
 
 
 def _spelling(unit: str) -> str:
