@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._doubts import doubt
 from ..backend.batch import BatchResult, wmmse_batch
 from ..backend.single import wmmse
-from ..io import arrays
+from ..io import arrays, units
 from ..io.channels import read_channels
 from ..io.files import check_output
 from . import common
@@ -23,11 +24,21 @@ def register(commands: Any) -> None:
     """Add the command."""
     parser = common.add_command(commands, "wmmse", run)
     add = parser.add_argument
-    add("channels", help="a .mat (v5 to v7.3), .npy or .npz file, with y = H x")
-    add("--axes", help="the order as you index it, such as Nr,Nt,K (default K,Nr,Nt; B is a batch)")
-    add("--variable", metavar="NAME", help="which array, if the file holds several")
-    add("--power", type=float, default=1.0, help="linear, not dB (default 1)")
-    add("--noise", type=float, nargs="+", help="variance: one, or one a user (default 1)")
+    add("channels", help="a .mat (v5 to v7.3), HDF5, .npy, .npz, CSV or text file, with y = H x")
+    add(
+        "--axes",
+        help="the order as you index it, such as Nr,Nt,K (default K,Nr,Nt); B is a batch, C is "
+        "(real, imaginary), and axes of length 1 need no label",
+    )
+    add("--variable", metavar="NAME", help="which array; a.b.H reaches into structs and groups")
+    add("--imag", metavar="NAME", help="the array that holds the imaginary part")
+    add("--power", default="1", help="linear, or in W, mW, dBm, dBW or dB (default 1)")
+    add(
+        "--noise",
+        nargs="+",
+        default=["1"],
+        help="variance, likewise: one, or one a user (default 1)",
+    )
     add("--weights", type=float, nargs="+", metavar="W", help="one a user")
     add("--streams", type=int, nargs="+", metavar="D", help="cap: one, or one a user")
     common.add_settings(parser, "solver")
@@ -43,9 +54,11 @@ def run(options: Arguments) -> None:
             raise ValueError(
                 f"--out would overwrite the channels in {options.out}; name another file"
             )
-    file = read_channels(options.channels, options.variable, options.axes)
-    print(file.echo, file=sys.stderr)
-    keywords = common.given(options, ("power", "noise", "weights", "streams"))
+    levels, conversions = _levels(options)
+    file = read_channels(options.channels, options.variable, options.axes, options.imag)
+    echo = "; ".join([file.echo, *conversions])
+    print(echo, file=sys.stderr)
+    keywords = levels | common.given(options, ("weights", "streams"))
     keywords |= common.given_settings(options, "solver")
     watch = common.Stopwatch()
     with watch.running():
@@ -55,7 +68,7 @@ def run(options: Arguments) -> None:
         precoders, text = result.precoders, _describe_batch(result)
         record = {name: value for name, value in vars(result).items() if name != "precoders"}
     else:
-        shares = [np.linalg.norm(v) ** 2 / options.power for v in result.precoders]
+        shares = [np.linalg.norm(v) ** 2 / levels["power"] for v in result.precoders]
         record = common.record_of(result, shares)
         widest = result.streams.max()
         precoders = np.array(
@@ -68,8 +81,35 @@ def run(options: Arguments) -> None:
         )
     if options.json:
         plain = {name: _without_nan(value) for name, value in record.items()}
-        text = json.dumps(plain | watch.record | {"read": file.echo}, indent=2)
+        text = json.dumps(plain | watch.record | {"read": echo}, indent=2)
     print(text)
+
+
+def _levels(options: Arguments) -> tuple[dict[str, Any], list[str]]:
+    """The power and the noise as linear values, and what each unit was converted to."""
+    given = [("power", options.power), *(("noise", text) for text in options.noise)]
+    values, conversions = [], []
+    for name, text in given:
+        try:
+            value = float(text)
+        except ValueError:
+            value = units.quantity(f"--{name}", text, "power")
+            conversions.append(f"{name} {text} = {value:.6g}{' W' * units.is_in_watts(text)}")
+        else:
+            if value <= 0:
+                raise ValueError(
+                    f"--{name} {text} is not positive, and a bare number is linear; for decibels "
+                    f"write --{name}={text}dBm, or --{name}={text}dB for a ratio"
+                )
+        values.append(value)
+    levels = {units.is_in_watts(text): f"--{name} {text}" for name, text in given}
+    if len(levels) == 2:
+        doubt(
+            f"{levels[True]} has an absolute unit but {levels[False]} has none, so it is taken "
+            "relative to 1 W; give both in W, mW, dBm or dBW, such as --noise=-94dBm"
+        )
+    power, *noise = values
+    return {"power": power, "noise": noise if noise[1:] else noise[0]}, conversions
 
 
 def _without_nan(value: Any) -> Any:

@@ -1,31 +1,23 @@
-"""Named arrays in NumPy's and MATLAB's files. Nothing here unpickles."""
+"""Named arrays in files: telling the formats apart, and NumPy's own. Nothing here unpickles."""
 
 import contextlib
-import math
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
 from .._checks import Array
-from .._extras import require
+from .._doubts import InputWarning
+from . import hdf5, listing, matlab, text
 from .files import FileName, check_output, replacing
+from .listing import Entry, Fields
 
 SUFFIXES = (".npz", ".mat")
-_MAX_BYTES = 8e9
-
-Variable = Array | list[Array]
-
-
-def _check_size(path: FileName, size: float) -> None:
-    if size > _MAX_BYTES:
-        raise ValueError(
-            f"{path} unpacks to {size / 1e9:.3g} GB, and the limit is {_MAX_BYTES / 1e9:g} GB; "
-            "split it into several files"
-        )
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 
 
 @contextlib.contextmanager
@@ -33,84 +25,79 @@ def open_archive(path: FileName) -> Iterator[Mapping[str, Array]]:
     """Open an .npz file."""
     try:
         with zipfile.ZipFile(path) as members:
-            _check_size(path, sum(member.file_size for member in members.infolist()))
+            listing.check_size(path, sum(member.file_size for member in members.infolist()))
         with np.load(path, allow_pickle=False) as archive:
             yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"{path} is not an .npz file, or is damaged: {error}") from None
 
 
-def read_variables(path: FileName) -> tuple[dict[str, Variable], str]:
-    """A file's numeric arrays and MATLAB cells, in their author's axis order, and its kind."""
-    with open(path, "rb") as file:
-        start = file.read(520)
+@contextlib.contextmanager
+def reading(what: object) -> Iterator[None]:
+    """Turn the error that each parser has for a damaged file into a ValueError."""
     try:
-        if start.startswith(b"\x93NUMPY"):
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-            _check_size(path, array.nbytes)
-            return _numeric({Path(path).stem: np.array(array)}), "NumPy .npy"
-        if start.startswith(b"PK"):
-            with open_archive(path) as archive:
-                return _numeric(archive), "NumPy .npz"
-        if start[512:516] == b"\x89HDF":
-            return _read_hdf5(path), "MATLAB v7.3"
-        if start.startswith(b"MATLAB"):
-            return _read_v5(path), "MATLAB v5"
-    except (ImportError, MemoryError):
+        yield
+    except (ImportError, MemoryError, InputWarning):
         raise
-    except Exception as error:  # each parser has its own errors for a damaged file
-        raise ValueError(f"cannot read {path}: {error}") from None
-    raise ValueError(
-        f"{path} is not a .npy, .npz or MATLAB (v5 to v7.3) file; from Octave, use save -v7"
-    )
+    except Exception as error:
+        raise ValueError(f"cannot read {what}: {error}") from None
 
 
-def _numeric(variables: Mapping[str, Any]) -> dict[str, Variable]:
-    found: dict[str, Variable] = {}
-    for name, value in variables.items():
-        value = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
-        if value.dtype.kind in "iufc":
-            found[name] = value
-        elif value.dtype == object and value.size in value.shape:
-            found[name] = [np.asarray(cell) for cell in value.ravel()]
-    return found
+@contextlib.contextmanager
+def open_arrays(path: FileName) -> Iterator[tuple[Fields, str]]:
+    """What a file holds, in its author's axis order, and the name of its format."""
+    with open(path, "rb") as file, contextlib.ExitStack() as stack:
+        with reading(path):
+            contents = _contents(file, Path(path), stack)
+        yield contents
 
 
-def _read_v5(path: FileName) -> dict[str, Variable]:
-    import scipy.io
+def _contents(file: BinaryIO, path: Path, stack: contextlib.ExitStack) -> tuple[Fields, str]:
+    start = file.read(_HDF5_OFFSETS[-1] + 4)
+    file.seek(0)
+    if start.startswith(b"\x93NUMPY"):
+        return Fields({path.stem: partial(_npy, lambda: open(path, "rb"))}), "NumPy .npy"
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        if not names:
+            raise ValueError("it is a zip file without arrays; from a spreadsheet, save as CSV")
+        return Fields(
+            {n[:-4]: partial(_npy, partial(archive.open, n)) for n in names}
+        ), "NumPy .npz"
+    # A v5 file has its version at byte 124, and its data could be anything.
+    is_v5 = start.startswith(b"MATLAB 5") and start[124:128] in (b"\0\1IM", b"\1\0MI")
+    if not is_v5 and any(start.startswith(b"\x89HDF", offset) for offset in _HDF5_OFFSETS):
+        is_mat = start.startswith(b"MATLAB") or (path.suffix == ".mat" and start[1:4] != b"HDF")
+        tree = hdf5.Tree(is_mat)
+        root = stack.enter_context(tree.h5py.File(path, "r"))
+        return tree.fields(root), "MATLAB v7.3" if is_mat else "HDF5"
+    if start.startswith(b"MATLAB"):
+        return matlab.variables(file), "MATLAB v5"
+    matrix = text.read_matrix(file)
+    entry = listing.dense(matrix.shape, matrix.dtype, lambda: matrix)
+    return Fields({path.stem: lambda: entry}), "text"
 
-    with open(path, "rb") as file:
-        _check_size(path, 16 * sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
-        variables = scipy.io.loadmat(file)
-    return _numeric({name: value for name, value in variables.items() if name[:2] != "__"})
 
+def _npy(open_member: Callable[[], IO[bytes]]) -> Entry:
+    npy = np.lib.format
+    with open_member() as file:
+        is_first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            file
+        )
+    if dtype.hasobject:
+        return Entry("Python objects, which need pickle; save plain arrays", "sealed", (shape,))
 
-def _read_hdf5(path: FileName) -> dict[str, Variable]:
-    h5py = require("h5py", "hdf5")
+    def read() -> Array:
+        with open_member() as file:
+            return npy.read_array(file, allow_pickle=False)
 
-    def read(dataset: Any) -> Any:
-        _check_size(path, 16 * dataset.size)
-        values = dataset[()]
-        if values.dtype.names == ("real", "imag"):
-            values = values["real"] + 1j * values["imag"]
-        elif h5py.check_ref_dtype(dataset.dtype):
-            for index, reference in np.ndenumerate(values):
-                values[index] = read(dataset.file[reference])
-        return values.T  # MATLAB is column-major, so HDF5 lists its axes reversed
-
-    with h5py.File(path, "r") as file:
-        datasets = {
-            name: item
-            for name, item in file.items()
-            if isinstance(item, h5py.Dataset)
-            and item.attrs.get("MATLAB_class") not in (b"char", "char")
-            and not item.attrs.get("MATLAB_empty")
-        }
-        return _numeric({name: read(dataset) for name, dataset in datasets.items()})
+    return listing.dense(shape, dtype, read, dtype.itemsize)
 
 
 def write_arrays(path: FileName, arrays: Mapping[str, Any]) -> None:
-    """Write an .npz file, or a v5 .mat file with vectors as columns and text as cell arrays."""
+    """Write an .npz file, or a v5 .mat file of doubles and cells of text, vectors as columns."""
     suffix = check_output(path, SUFFIXES)
     values: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     with replacing(path) as file:
@@ -120,4 +107,6 @@ def write_arrays(path: FileName, arrays: Mapping[str, Any]) -> None:
         import scipy.io
 
         cells = {name: a.astype(object) for name, a in values.items() if a.dtype.kind == "U"}
-        scipy.io.savemat(file, values | cells, oned_as="column")
+        # MATLAB rounds any arithmetic that has an integer in it.
+        doubles = {name: a.astype(float) for name, a in values.items() if a.dtype.kind in "iu"}
+        scipy.io.savemat(file, values | cells | doubles, oned_as="column")

@@ -1,16 +1,18 @@
-"""Channel matrices from a file, in a stated axis order."""
+"""Channel matrices from a file: choose an array, load it, and order its axes."""
 
-import re
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .arrays import Variable, read_variables
+from .._checks import Array
+from .._doubts import doubt
+from . import axes as orders
+from .arrays import open_arrays, reading
+from .axes import Order
+from .choosing import are_parts, choose, other_part
 from .files import FileName
-
-_AXES = ("B", "K", "Nr", "Nt")
-_DEFAULTS = {2: ["K", "Nt"], 3: ["K", "Nr", "Nt"], 4: ["B", "K", "Nr", "Nt"]}
+from .listing import Entry, Fields, Shape, check_size, describe, from_parts, list_arrays
 
 
 class ChannelFile(NamedTuple):
@@ -21,64 +23,157 @@ class ChannelFile(NamedTuple):
     echo: str
 
 
-def read_channels(path: FileName, variable: str | None, axes: str | None) -> ChannelFile:
-    """Read a channel; `axes` is like "Nr,Nt,K", as the file's author indexes it."""
-    variables, kind = read_variables(path)
-    name = _chosen(path, variables, variable)
-    stored, source = variables[name], f"{name!r} from {path} ({kind})"
-    order = None if axes is None else _parse_axes(axes)
-    if isinstance(stored, list):
-        order = order or ["Nr", "Nt"]
-        if sorted(order) != ["Nr", "Nt"]:
-            raise ValueError(f"{source} is a cell for each user, so axes must be Nr,Nt or Nt,Nr")
-        cells = [cell if order[0] == "Nr" else cell.T for cell in stored]
-        shapes = ", ".join(str(cell.shape) for cell in cells)
-        return ChannelFile(
-            cells, False, f"read {source} as K={len(cells)} cells (Nr, Nt): {shapes}"
-        )
+class _Source(NamedTuple):
+    """The chosen array, before it is loaded."""
 
-    order = order or _DEFAULTS.get(stored.ndim, [])
-    shape = stored.shape
-    if kind.startswith("MATLAB"):  # which drops trailing axes of length 1
-        shape += (1,) * (len(order) - stored.ndim)
-    if len(order) != len(shape) or not order:
-        raise ValueError(
-            f"{source} has shape {stored.shape}; give one of B, K, Nr and Nt for each of its axes"
+    title: str
+    entry: Entry
+    matlab: bool
+    deepmimo: bool
+
+    @property
+    def per_user(self) -> bool:
+        return self.entry.state == "users"
+
+    @property
+    def shape(self) -> Shape:
+        return max(self.entry.shapes, key=lambda shape: (len(shape), math.prod(shape)))
+
+
+def read_channels(
+    path: FileName, variable: str | None, axes: str | None, imag: str | None = None
+) -> ChannelFile:
+    """Read a channel; `axes` is like "Nr,Nt,K", as the file's author indexes it."""
+    stated = None if axes is None else orders.parse(axes)
+    with open_arrays(path) as (root, kind):
+        names, entry = _chosen(root, path, variable, imag)
+        if stated and "K" in stated and len(entry.shapes) == 1:  # one cell may hold all users
+            entry = entry._replace(state="array")
+        title = f"{' + j '.join(map(repr, names))} from {path} ({kind})"
+        source = _Source(title, entry, kind.startswith("MATLAB"), names[0].endswith("user.channel"))
+        order = stated or orders.default(source.shape, source.per_user)
+        check_size(title, entry.nbytes)
+        ways = [orders.fits(shape, order, source.matlab) for shape in entry.shapes]
+        if problem := _misfit(source, order, all(ways)):
+            raise ValueError(
+                f"{title} is {entry}; {problem}. The file holds {describe(list_arrays(root))}"
+            )
+        with reading(title):
+            stored = entry.load()
+
+    parts = [orders.arrange(a.reshape(way[0]), order) for a, way in zip(stored, ways, strict=True)]
+    # Sionna's tensor has its batch axes whether or not they are used.
+    batched = "B" in order and (order is not orders.SIONNA or len(parts[0]) > 1)
+    channels, sizes = _joined(source, parts, batched)
+    if stated is None:
+        _check_default(source, order, parts)
+    elif len(ways[0]) > 1 and len(source.shape) != len(orders.SIONNA):
+        doubt(
+            f"--axes {axes} fits {title}, {entry}, as {ways[0][0]}, which was taken, and as "
+            f"{ways[0][1]}; label all of its axes, or only those longer than 1"
         )
-    wanted = [axis for axis in _AXES if axis != "B" or axis in order]
-    padded = order + [axis for axis in wanted if axis not in order]
-    channels = stored.reshape(shape + (1,) * (len(padded) - len(order)))
-    channels = channels.transpose([padded.index(axis) for axis in wanted])
-    sizes = ", ".join(f"{axis}={channels.shape[i]}" for i, axis in enumerate(wanted))
-    echo = f"read {source}, {stored.dtype} {stored.shape}, as {','.join(order)}: {sizes}"
+    if not any(part.any() for part in parts):
+        doubt(f"{title} is all zeros; check that it was filled before it was saved")
+    held = entry if source.per_user else f"{stored[0].dtype} {stored[0].shape}"
+    origin = (
+        "" if stated else " (Sionna's order)" if order is orders.SIONNA else " (the default order)"
+    )
     return ChannelFile(
-        channels, "B" in order, echo + (" (the default order)" if axes is None else "")
+        channels, batched, f"read {title}, {held}, as {','.join(order)}: {sizes}{origin}"
     )
 
 
-def _chosen(path: FileName, variables: dict[str, Variable], name: str | None) -> str:
-    if name is not None:
-        return _checks.choice("variable", name, variables)
-    matrices = [key for key, v in variables.items() if isinstance(v, list) or np.size(v) > 1]
-    if len(matrices) > 1:
-        matrices = [key for key in matrices if _could_be_channel(variables[key])] or matrices
-    if len(matrices) != 1:
-        listed = ", ".join(variables) or "none"
+def _chosen(
+    root: Fields, path: FileName, variable: str | None, imag: str | None
+) -> tuple[list[str], Entry]:
+    """The names of the channel or of its two parts, and one entry for the whole."""
+    if imag is None:
+        name, entry = choose(root, path, variable)
+        if pair := other_part(root, name, entry):
+            doubt(
+                f"{name!r} in {path} looks like one part of a complex channel, and was read alone; "
+                f"use --variable {pair[0]} --imag {pair[1]}"
+            )
+        return [name], entry
+    imag, second = choose(root, path, imag)
+    name, first = choose(root, path, variable, skip=imag)
+    if name == imag or not are_parts(first, second):
         raise ValueError(
-            f"cannot tell the channel in {path} (its arrays: {listed}); use --variable"
+            f"--variable and --imag must name two real arrays of one shape; in {path}, {name} is "
+            f"{first} and {imag} is {second}"
         )
-    return matrices[0]
+    return [name, imag], first._replace(
+        what="complex",
+        nbytes=first.nbytes + second.nbytes,
+        load=lambda: list(map(from_parts, first.load(), second.load())),
+    )
 
 
-def _could_be_channel(value: Variable) -> bool:
-    return isinstance(value, list) or np.squeeze(value).ndim > 1
+def _misfit(source: _Source, order: Order, fitted: bool) -> str:
+    """Why this order cannot be applied, if it cannot."""
+    if any(0 in shape for shape in source.entry.shapes):
+        return "a channel cannot be empty"
+    if source.per_user and "K" in order:
+        return "each cell is a user, so axes must leave out K, as in Nr,Nt"
+    if "C" in order and "complex" in source.entry.what:
+        return "it is complex already, so axes must leave out C"
+    if fitted:
+        return ""
+    likely = _with_parts(source) + orders.likely(source.shape, source.per_user)
+    example = f", such as --axes {likely[0]}" if likely else ""
+    return (
+        f"give one of B, K, Nr, Nt and C (of length 2) for each of its axes longer than 1{example}"
+    )
 
 
-def _parse_axes(text: str) -> list[str]:
-    spellings = {axis.lower(): axis for axis in _AXES}
-    words = re.findall(r"nr|nt|[^\s,x()]", text.lower())
-    if not set(words) <= set(spellings) or len(set(words)) != len(words) or "nt" not in words:
+def _with_parts(source: _Source) -> list[str]:
+    real = "real" in source.entry.what
+    return orders.likely_with_parts(source.shape, source.per_user) if real else []
+
+
+def _joined(source: _Source, parts: list[Array], batched: bool) -> tuple[Any, str]:
+    """What the solver takes, from arrays of (B, K, Nr, Nt), and its sizes in words."""
+    receive = sorted({part.shape[2] for part in parts})
+    batch, users, _, transmit = parts[0].shape
+    if any(part.shape[::3] != (batch, transmit) for part in parts):
         raise ValueError(
-            f"axes must list Nt and any of B, K and Nr, each once, such as Nr,Nt,K; got {text!r}"
+            f"{source.title} is {source.entry}; its users must agree in Nt and B, so check --axes"
         )
-    return [spellings[word] for word in words]
+    sizes = f"K={users * len(parts)}, Nr={' or '.join(map(str, receive))}, Nt={transmit}"
+    if not batched:
+        return [part[0, 0] for part in parts] if source.per_user else parts[0][0], sizes
+    if source.per_user:
+        check_size(source.title, 16 * batch * len(parts) * receive[-1] * transmit)
+        # A batch has one Nr, and an antenna that receives nothing changes no rate.
+        pads = [((0, 0), (0, 0), (0, receive[-1] - part.shape[2]), (0, 0)) for part in parts]
+        parts = [np.concatenate(list(map(np.pad, parts, pads)), axis=1)]
+    return parts[0], f"B={batch}, {sizes}"
+
+
+def _check_default(source: _Source, order: Order, parts: list[Array]) -> None:
+    """Warn where the default order is probably not the author's."""
+    taken = f"{source.title}, {source.entry}, was read in the default order {','.join(order)}"
+    if order is not orders.SIONNA and (with_parts := _with_parts(source)):
+        doubt(
+            f"{taken}, as a real channel. If its axis of 2 holds the real and imaginary parts, use "
+            f"--axes {' or '.join(with_parts)}; if not, state the order with --axes"
+        )
+    receive, transmit = max(part.shape[2] for part in parts), parts[0].shape[3]
+    if receive > transmit or transmit == 1:
+        reason = f"which gives Nr={receive} and Nt={transmit}"
+    elif source.matlab and len(source.shape) > 2 and not source.deepmimo:
+        reason = "though .mat files often have another"
+    elif len(source.shape) > len(order) > 3:
+        reason = "without its axes of length 1"
+    else:
+        return
+    likely = (
+        [",".join(order)]
+        if order is orders.SIONNA
+        else orders.likely(source.shape, source.per_user)
+    )
+    advice = (
+        f"The likely order is --axes {', or else '.join(likely[:2])}" if likely else "Use --axes"
+    )
+    usual = source.matlab and len(order) == 3 and not source.per_user
+    doubt(f"{taken}, {reason}. {advice}" + " (MATLAB's H(:,:,k) is Nr,Nt,K)" * usual)
