@@ -163,7 +163,8 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     assert len({out.partition("time")[0] for out, _ in outputs}) == 1
 
     # A damaged file, or an edit to a helper in another file, costs one compilation.
-    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9)); k = cb.kernels.fill"
+    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9))"
+    source += "; k = cb.kernels.fill"
     misses = [sys.executable, "-c", f"{source}; print(len(k.fill_serial.stats.cache_misses))"]
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "0\n"
     next(site.glob("**/fill_serial-*.kernel")).write_bytes(b"damaged")

@@ -6,7 +6,7 @@ import scipy.io
 
 import capabeam as cb
 from capabeam.io.arrays import write_arrays
-from capabeam.io.units import quantity
+from capabeam.units import quantity
 
 from .. import cases
 

@@ -50,8 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parse(parser: Any, commands: dict[str, Any], arguments: Sequence[str]) -> argparse.Namespace:
     # argparse takes "-5m" and "-1e3" for flags, but not with a space in front.
-    values = [f" {word}" if re.match(r"-\.?\d", word) else word for word in arguments]
+    marked = [f" {word}" for word in arguments if re.match(r"-\.?\d", word)]
+    values = [f" {word}" if f" {word}" in marked else word for word in arguments]
     options, unknown = parser.parse_known_args(values)
+    for name, value in vars(options).items():
+        words = value if isinstance(value, list) else [value]
+        words = [word[1:] if word in marked else word for word in words]
+        setattr(options, name, words if isinstance(value, list) else words[0])
     if unknown:
         command = commands[options.command]
         flags = re.findall(r"--[\w-]+", command.format_help())

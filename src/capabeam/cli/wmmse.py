@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import units
 from .._doubts import doubt
 from ..backend.batch import BatchResult, wmmse_batch
 from ..backend.single import wmmse
-from ..io import arrays, units
+from ..io import arrays
 from ..io.channels import read_channels
 from ..io.files import check_output
 from . import common

@@ -42,6 +42,11 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def plain_text(data: bytes) -> str:
+    """Text in any usual encoding, with plain quotes, minus signs and spaces."""
+    return _decode(data).translate(_PLAIN)
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
@@ -59,7 +64,7 @@ def read_table(path: FileName) -> dict[str, Any]:
         raise ValueError(f"{path} is larger than 10 MB, the limit for a TOML or JSON file")
     kind = "JSON" if Path(path).suffix.lower() == ".json" else "TOML"
     try:
-        text = "\n".join(_decode(data).translate(_PLAIN).splitlines())
+        text = "\n".join(plain_text(data).splitlines())
         kind = "JSON" if text.lstrip().startswith("{") else kind
         if kind == "TOML":
             table = tomllib.loads(text)

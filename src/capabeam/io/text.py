@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._doubts import doubt
-from .files import _PLAIN, _decode
+from .files import plain_text
 
 _MAX_BYTES = 50_000_000
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
@@ -46,7 +46,7 @@ def read_matrix(file: BinaryIO) -> Array:
 def _lines(file: BinaryIO) -> list[tuple[int, str]]:
     data = file.read(_MAX_BYTES + 1)
     try:
-        text = _decode(data).translate(_PLAIN)
+        text = plain_text(data)
     except UnicodeDecodeError:
         text = "\0"
     if _BINARY.search(text) or text.startswith("# Created by Octave"):
