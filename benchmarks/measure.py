@@ -32,6 +32,10 @@ def timed(call, repeats=1):
     return statistics.median(seconds), outcome
 
 
+def readable(seconds):
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
 def python(*arguments, **environment):
     """Run a fresh interpreter and return its output."""
     command, settings = [sys.executable, *arguments], os.environ | environment

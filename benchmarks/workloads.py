@@ -1,7 +1,10 @@
 """The workloads that asv and pytest-benchmark share. Each is a call that returns a result."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,21 +43,86 @@ def _matrices(name):
     return partial(cb.wmmse, gaussian(seed, shape), power)
 
 
-def _evaluate():
-    solution = cb.solve(drop())
-    functions = [partial(solution.beamformer, k) for k in range(3)]
-    return partial(cb.evaluate, solution.scenario, functions)
+def _evaluating(scenario):
+    solution = cb.solve(scenario)
+    functions = [partial(solution.beamformer, k) for k in range(len(scenario.users))]
+    return partial(cb.evaluate, scenario, functions)
 
+
+def _solving(scenario, **settings):
+    return partial(cb.solve, scenario, **settings)
+
+
+def _loop(scenarios):
+    """What a revision without `solve_batch` has in its place."""
+    return SimpleNamespace(sum_rate=[cb.solve(scenario).sum_rate for scenario in scenarios])
+
+
+def one_user(seed, distance):
+    """A 0.5 m user who faces the BS, near its axis."""
+    x, y = np.random.default_rng(seed).uniform(-0.1, 0.1, 2)
+    return drop(users=[cb.Aperture((0.5, 0.5), (x, y, distance))])
+
+
+class Case(NamedTuple):
+    """A family of drops. A turn is `count` calls, each on `size` drops that no other call has."""
+
+    title: str
+    draw: Callable
+    turns: int = 5
+    count: int = 1
+    size: int = 1
+    call: Callable = _solving
+    warming: bool = False  # whether a first turn goes untimed
+
+    def calls(self, turn):
+        count, size = sized(self.count, 1), sized(self.size, min(self.size, 4))
+        for first in range(turn * count * size, (turn + 1) * count * size, size):
+            scenarios = [self.draw(seed) for seed in range(first, first + size)]
+            yield self.call(scenarios if self.size > 1 else scenarios[0])
+
+
+def _batch(scenarios):
+    return partial(getattr(cb, "solve_batch", _loop), scenarios)
+
+
+POINTS = {"users": 8, "user_size": None, "bs_size": 0.5, "frequency": 2.4e9}
+_NEAR = {"x_range": (-2, 2), "y_range": (-2, 2), "z_range": (4, 6)}
+CASES = {
+    "paper": Case("One drop of the paper's setup", drop, 10, 20, warming=True),
+    "points_100": Case(
+        "100 point users", partial(drop, users=100, user_size=None), 5, 2, warming=True
+    ),
+    "crowded": Case(
+        "16 users at 2.4 GHz", partial(drop, users=sized(16, 4), frequency=2.4e9), 5, 4
+    ),
+    "140GHz": Case("140 GHz", partial(drop, frequency=sized(140e9, 5e9)), 7),
+    "near": Case("Users at 4 to 6 m, within 2 m of the axis", partial(drop, **_NEAR), 7),
+    "3m": Case("One 0.5 m user at 3 m", partial(one_user, distance=3), 2),
+    "users_16": Case("16 users", partial(drop, users=sized(16, 2)), 9),
+    "many_users": Case("30 users", partial(drop, users=sized(30, 4))),
+    "evaluate": Case("`evaluate` on the paper's setup", drop, 5, 2, call=_evaluating, warming=True),
+    "300GHz": Case("300 GHz", partial(drop, frequency=sized(300e9, 5e9)), 1),
+    "2m": Case("One 0.5 m user at 2 m", partial(one_user, distance=2), 1),
+    # These come last, because they start Numba's pool, which `solve` would then use.
+    "drops": Case(
+        "The paper's setup, in a batch of 200", drop, size=200, call=_batch, warming=True
+    ),
+    "points": Case(
+        "8 point users, in a batch of 200",
+        partial(drop, **POINTS),
+        size=200,
+        call=_batch,
+        warming=True,
+    ),
+}
 
 WORKLOADS = {
-    "paper": lambda: partial(cb.solve, drop()),
-    "fourier": lambda: partial(cb.solve, drop(), "fourier"),
-    "spda": lambda: partial(cb.solve, drop(), "spda"),
+    **{name: lambda case=case: next(case.calls(0)) for name, case in CASES.items()},
+    "fourier": lambda: _solving(drop(), method="fourier"),
+    "spda": lambda: _solving(drop(), method="spda"),
     "published": lambda: partial(on_grid, drop()),
-    "crowded": lambda: partial(cb.solve, drop(users=sized(16, 4), frequency=2.4e9)),
-    "many_users": lambda: partial(cb.solve, drop(users=sized(30, 4))),
-    "large_bs": lambda: partial(cb.solve, drop(bs_size=40**0.5)),
-    "evaluate": _evaluate,
+    "large_bs": lambda: _solving(drop(bs_size=40**0.5)),
     "batch": lambda: partial(cb.wmmse_batch, gaussian(0, (sized(1000, 4), 4, 2, 8)), 1e4),
     **{name: partial(_matrices, name) for name in MATRICES},
 }

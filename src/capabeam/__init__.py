@@ -1,29 +1,29 @@
 """Sum-rate-optimal beamforming for multiuser continuous aperture arrays.
 
-The names in `__all__`, here and in `capabeam.plots`, are the whole public interface.
+The names in `__all__`, here and in `capabeam.plots`, are the whole public interface. Those that
+need Numba are imported on first use, so that reading a run or asking for help is quick.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import runtime
 from ._doubts import InputWarning, ResolutionWarning
 from ._version import __version__
-from .backend.batch import BatchResult, wmmse_batch
-from .backend.single import Result, wmmse
-from .channel.grid import Grid, SampledChannel, sample_channel
-from .channel.prepared import Channel, prepare
-from .design import solve
-from .evaluation import Evaluation, evaluate
 from .io.scenarios import load_scenario
-from .io.solutions import load_solution, save_solution
 from .presets import paper_scenario
 from .scenario import Aperture, PointAntenna, Scenario
-from .solution import Solution
-from .solver.problem import Status
+from .status import Status
 from .sweep.results import Average, load_sweep
-from .sweep.runner import run_sweep
+
+if TYPE_CHECKING:
+    from ._solving import *  # noqa: F403
 
 __all__ = [
     "Aperture",
     "Average",
     "BatchResult",
+    "BatchSolution",
     "Channel",
     "Evaluation",
     "Grid",
@@ -46,6 +46,20 @@ __all__ = [
     "sample_channel",
     "save_solution",
     "solve",
+    "solve_batch",
     "wmmse",
     "wmmse_batch",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    with runtime.IMPORTING:
+        solving = importlib.import_module("._solving", __name__)
+    globals().update({key: getattr(solving, key) for key in __all__ if key not in globals()})
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

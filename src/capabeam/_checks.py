@@ -5,13 +5,15 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Sign = Literal["any", "positive", "non-negative"]
+Outcome = TypeVar("Outcome")
+NO_CAP = 2**31
 
 
 def reals(name: str, value: Any, sign: Sign = "any") -> Array:
@@ -80,16 +82,15 @@ def rate_weights(value: Any, users: int) -> Array:
 
 def stream_caps(value: Any, users: int) -> Array:
     """Return each user's cap on streams; None means a cap that never binds."""
-    unlimited = 2**31
     if value is None:
-        return np.full(users, unlimited, dtype=np.int64)
+        return np.full(users, NO_CAP, dtype=np.int64)
     caps = per_user("streams", value, users, "positive")
     if (caps % 1).any():
         raise ValueError(f"streams must be whole numbers of at least 1, got {value!r}")
-    return np.minimum(caps, unlimited).astype(np.int64)
+    return np.minimum(caps, NO_CAP).astype(np.int64)
 
 
-def check_streams(k: int, streams: int, caps: Array) -> None:
+def check_streams(k: int, streams: int, caps: Any) -> None:
     """Refuse a start that breaks a user's cap."""
     if streams > caps[k]:
         raise ValueError(
@@ -123,6 +124,13 @@ def check_version(found: Any, newest: int, what: object) -> None:
             f"{what} has format version {found!r}, and this capabeam reads up to {newest}; "
             "upgrade capabeam"
         )
+
+
+def raised(outcome: Outcome | Exception) -> Outcome:
+    """Return the outcome of one item of a batch, or raise it if it is an error."""
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 def read_only(array: Array) -> Array:

@@ -9,7 +9,9 @@ from .channel.prepared import Channel, unwrap
 from .runtime import pools
 from .scenario import Scenario, checked_scenario, same_geometry
 from .settings import PRECODERS, Settings, takes
-from .solution import Solution
+from .solution import Solution, parts_of
+
+_FOREIGN = "channel must come from prepare() for this scenario's method, wavelength, bs and users"
 
 
 @takes("solve")
@@ -32,19 +34,22 @@ def solve(
     accuracy : float
         Relative error allowed in the reported sum rate: 1e-5 by default, or that of `channel`.
     """
-    request = _request(checked_scenario(scenario), method, precoder, accuracy, settings)
+    channel, start = settings.get("channel"), settings.get("start")
+    request = request_of(method, precoder, accuracy, settings, channel)
+    drop = drop_of(request, scenario, channel, start)
     with pools.serial_blas():
-        return pipeline.run(request)
+        ((_, outcome),) = pipeline.run(request, [drop])
+    return _checks.raised(outcome)
 
 
-def _request(
-    scenario: Scenario, name: str | None, precoder: str, accuracy: Any, keywords: dict[str, Any]
+def request_of(
+    name: str | None, precoder: str, accuracy: Any, keywords: dict[str, Any], channel: Any = None
 ) -> pipeline.Request:
-    channel = keywords.get("channel")
+    """Check what all drops share. A `channel` supplies the method and the accuracy."""
     if channel is None:
         method = method_named("functional" if name is None else name, keywords)
     else:
-        method = _method_of(channel, scenario, name, keywords)
+        method = _method_of(channel, name, keywords)
     if accuracy is None:
         accuracy = Settings.accuracy if channel is None else channel.accuracy
     settings = Settings(accuracy, **keywords)
@@ -53,18 +58,28 @@ def _request(
         raise ValueError(f"start and algorithm apply to precoder='wmmse', not {precoder!r}")
     if settings.grid is not None and not method.complete:
         raise ValueError(f"grid applies to method='functional', not {method.name!r}")
-    method.doubt(scenario)
-    return pipeline.Request(scenario, method, precoder, settings)
+    return pipeline.Request(method, precoder, settings)
 
 
-def _method_of(
-    channel: Channel, scenario: Scenario, name: str | None, keywords: dict[str, Any]
-) -> Functional:
+def drop_of(
+    request: pipeline.Request, scenario: Scenario, channel: Any, start: Any
+) -> pipeline.Drop:
+    """Check one scenario, and find it a channel: the caller's, or that of its start."""
+    request.method.doubt(checked_scenario(scenario))
+    known = parts_of(start)[0] if isinstance(start, Solution) else None
+    if channel is not None:
+        known = unwrap(channel) if isinstance(channel, Channel) else None
+    if known and known.method == request.method and same_geometry(known.scenario, scenario):
+        return pipeline.Drop(scenario, known, start)
+    if channel is not None:
+        raise ValueError(_FOREIGN)
+    return pipeline.Drop(scenario, None, start)
+
+
+def _method_of(channel: Channel, name: str | None, keywords: dict[str, Any]) -> Functional:
     """The method of a caller's channel, which must agree with the other arguments."""
-    if not isinstance(channel, Channel) or not same_geometry(channel.scenario, scenario):
-        raise ValueError(
-            "channel must come from prepare() for this scenario's wavelength, bs and users"
-        )
+    if not isinstance(channel, Channel):
+        raise ValueError(_FOREIGN)
     method = unwrap(channel).method
     asked = method_named(method.name if name is None else name, keywords)
     if asked not in (method, type(method)()):

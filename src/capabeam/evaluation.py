@@ -9,15 +9,18 @@ import numpy as np
 
 from ._checks import Array, Frozen
 from ._doubts import ResolutionWarning, doubt
-from .channel import envelope, limits
+from ._progress import stage
+from .channel import limits
 from .channel.beamformers import Beamformer, checked_beamformers, nodes_for, transmit
 from .channel.functional import Functional
-from .channel.geometry import links_of
+from .channel.geometry import axes_of
+from .channel.links import whole_channels
 from .channel.methods import method_named
+from .channel.modes import as_seen
 from .channel.quadrature import round_up
 from .channel.series import Series
-from .kernels.woodbury import downlink_rates
-from .runtime import pools
+from .kernels.woodbury import downlink_rate
+from .runtime import pools, threads
 from .scenario import Scenario, checked_scenario, noise_of, weights_of
 from .settings import Settings, takes
 
@@ -71,14 +74,17 @@ def evaluate(
     beamformers = checked_beamformers("beamformers", beamformers, users)
     accuracy = checked.accuracy
     hardware.doubt(scenario)
+    stage("integrating the beamformers")
     with pools.serial_blas():
         kernels = _whole_channels(scenario, hardware, checked.memory_limit)
         offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
 
         def measure(nodes: Sequence[int]) -> tuple[Array, float]:
             rules = [hardware.rule(axis, n) for axis, n in zip(kernels[0].axes, nodes, strict=True)]
-            received, edges, current = transmit(beamformers, kernels, rules)
-            nats = downlink_rates(received[None], offsets, edges[None])[0]
+            with pools.wide_blas(threads.limit()):
+                received, edges, current = transmit(beamformers, kernels, rules)
+            heard = np.split(received, offsets[1:-1], axis=1)
+            nats = np.array([_rate(own, *edges[k : k + 2]) for k, own in enumerate(heard)])
             if not np.isfinite([*nats, current]).all():
                 raise ValueError("the beamformers overflow; scale them to the current budget")
             return nats / math.log(2), current
@@ -106,18 +112,25 @@ def evaluate(
                 )
                 break
     return Evaluation(
-        rates, float(rates.sum()), float(weights_of(scenario) @ rates), current, error
+        rates, float(rates.sum()), float(rates @ weights_of(scenario)), current, error
     )
+
+
+def _rate(heard: Array, first: int, last: int) -> float:
+    """A user's rate. Of its many functions, it needs only as many as there are streams."""
+    if 0 < 2 * len(heard) < heard.shape[1] and np.isfinite(heard).all():
+        heard = np.asarray(np.linalg.qr(heard.T, mode="r")).T
+    return downlink_rate(np.ascontiguousarray(heard), first, last)
 
 
 def _whole_channels(scenario: Scenario, method: Functional, memory_limit: float) -> list[Series]:
     """Each user's whole channel, resolved to rounding and in units of its noise."""
-    links = links_of(scenario)
-    orders = [envelope.first_orders(link, 0.0) for link in links]
-    needed = max(map(envelope.workspace, orders)) + sum(16.0 * math.prod(o) for o in orders)
-    limits.check_memory(needed + method.workspace(scenario), memory_limit)
+    limits.check_memory(method.workspace(scenario), memory_limit)
     kernels = []
-    for link, first, noise in zip(links, orders, noise_of(scenario), strict=True):
-        fields = envelope.expand(link, method, first, lambda _: 0.0, memory_limit).fields
-        kernels.append(Series(link.axes[2:], fields.reshape(-1, *fields.shape[2:]) / noise**0.5))
+    for k, (fields, bases) in enumerate(whole_channels(scenario, memory_limit)):
+        axes = axes_of(scenario, k)
+        for axis, basis in zip(axes[:2], bases[:2], strict=True) if not method.complete else ():
+            fields = np.tensordot(as_seen(method, axis, basis)[0], fields, (0, 0)).swapaxes(0, 1)
+        functions = fields.reshape(-1, *fields.shape[2:]) / noise_of(scenario)[k] ** 0.5
+        kernels.append(Series(axes[2:], functions, bases[2:]))
     return kernels

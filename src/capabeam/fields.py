@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from ._checks import Array
-from .channel import beamformers, envelope, series
+from .channel import beamformers, series
 from .channel.functional import Functional
-from .channel.geometry import links_of
+from .channel.geometry import axes_of
+from .channel.links import whole_channels
 from .channel.series import Series
 from .runtime import pools
 from .scenario import Aperture, Scenario, clearance, noise_of, size_of
 from .settings import Settings
 from .solution import Solution, beamformers_of, parts_of
-
-# The share of the channel's energy left unresolved: far below what a picture shows.
-_ERROR = 1e-14
 
 
 def power_around(solution: Solution, k: int, pixels: int) -> tuple[Array, Array, Array]:
@@ -30,18 +28,13 @@ def power_around(solution: Solution, k: int, pixels: int) -> tuple[Array, Array,
     window = Aperture(sides, user.center, user.rotation)
     view = Scenario(scenario.wavelength, scenario.bs, [window])
     with pools.serial_blas():
-        (link,), channel = links_of(view), parts_of(solution)[0]
-        orders = envelope.first_orders(link, _ERROR)
-        expanded = envelope.expand(
-            link, Functional(), orders, lambda e: _ERROR * e, Settings.memory_limit
-        )
-        a, b, *bs_orders = expanded.fields.shape
-        kernel = Series(link.axes[2:], expanded.fields.reshape(-1, *bs_orders))
+        ((expanded, bases),) = whole_channels(view, Settings.memory_limit)
+        channel, axes, (a, b, *on_bs) = parts_of(solution)[0], axes_of(view, 0), expanded.shape
+        kernel = Series(axes[2:], expanded.reshape(-1, *on_bs), bases[2:])
         rules = beamformers.ample_rules([kernel, *channel.transmit], channel.method)
         received, edges, _ = beamformers.transmit(beamformers_of(solution), [kernel], rules)
-        fields = Series(
-            link.axes[:2], received.conj().reshape(-1, a, b) / noise_of(scenario)[k] ** 0.5
-        )
+        heard = received.conj().reshape(-1, a, b) / noise_of(scenario)[k] ** 0.5
+        fields = Series(axes[:2], heard, bases[:2])
         x, y = (((np.arange(pixels) + 0.5) / pixels - 0.5) * side for side in sides)
         power = abs(series.synthesise([fields], Functional(), series.product_grid(x, y))) ** 2
     power, mine = power.reshape(pixels, pixels, edges[-1]), slice(edges[k], edges[k + 1])

@@ -1,170 +1,208 @@
-"""The line that every solve follows: settings, channel, problem, design, solution."""
+"""The line that every drop follows: settings, channel, problem, design, solution."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._checks import Array, check_streams
+from ._checks import Array, check_streams, raised
+from ._progress import stage
 from .channel import beamformers
 from .channel.functional import Functional
 from .channel.grid import GridModes, doubt_grid, grid_modes, sample_on
-from .channel.prepared import unwrap
-from .channel.reduced import Reduced, reduce
-from .kernels.woodbury import downlink_rates
+from .channel.reduced import Outcomes, Reduced, reduce
 from .report import report
-from .runtime import pools, threads
-from .scenario import Scenario, caps_of, same_geometry, snr_of, weights_of
+from .runtime.heap import parts
+from .scenario import Scenario, caps_of, snr_of, weights_of
 from .settings import FINEST_ACCURACY, Settings
 from .solution import Solution, beamformers_of, parts_of
 from .solver import linear, published
-from .solver.bounds import upper_bounds
-from .solver.problem import Designs, Problems
-from .solver.search import search
+from .solver.bounds import upper_bound
+from .solver.problem import Design, Problems
+from .solver.search import Warm, search
 
-_ALGORITHMS = {"accelerated": search, "published": published.iterate}
+_OVERWHELMED = "rounding overwhelmed this design; lower current_budget / noise_variance"
 
 
 class Request(NamedTuple):
-    """One drop's checked arguments."""
+    """The checked arguments that all drops share."""
 
-    scenario: Scenario
     method: Functional
     precoder: str
     settings: Settings
 
 
-class _Achieved(NamedTuple):
-    """A design's coefficients at unit power, each user's share of that, and the rates in nats."""
+class Drop(NamedTuple):
+    """A scenario, a channel of its geometry and method if one is at hand, and a warm start."""
 
-    coefficients: Array
-    shares: Array
-    nats: Array
-
-
-def run(request: Request) -> Solution:
-    """Design on a channel that is accurate relative to the rate that results."""
-    if request.settings.grid is not None:
-        return _on_grid(request)
-    accuracy = request.settings.accuracy
-    for _ in range(2):
-        channel = _channel(request, accuracy)
-        problem = _problem(request.scenario, channel)
-        design = _design(request, channel, problem)
-        achieved = _achieved(problem, design)
-        # The channel's error is a fraction of one user's capacity. A design that ends far
-        # below that, or that leaves much interference, needs a finer channel.
-        expected = problem.alone.max() if request.precoder == "wmmse" else problem.bounds[0]
-        if (reached := problem.weights[0] @ achieved.nats) >= expected / 2:
-            break
-        accuracy *= (reached / expected) ** 2
-    return _solution(request, channel, problem, design, achieved)
+    scenario: Scenario
+    channel: Reduced | None = None
+    start: Any = None
 
 
-def _on_grid(request: Request) -> Solution:
+Space = Reduced | GridModes  # the modes on which a design is made
+Solved = Iterator[tuple[int, Solution | Exception]]
+
+
+def run(request: Request, drops: Sequence[Drop]) -> Solved:
+    """Yield each drop's index with its solution, or with the reason why it has none."""
+    if request.settings.grid is None:
+        yield from _converged(request, drops, request.settings.accuracy, may_refine=True)
+        return
+    for index, drop in enumerate(drops):
+        try:
+            yield index, _on_grid(request, drop)
+        except (ValueError, MemoryError) as error:
+            yield index, error
+
+
+def _converged(
+    request: Request, drops: Sequence[Drop], accuracy: float, may_refine: bool
+) -> Solved:
+    """Design on channels that are accurate relative to the rates that result."""
+    for outcomes in _channels(request, drops, accuracy):
+        channels = {i: own for i, own in outcomes.items() if isinstance(own, Reduced)}
+        yield from ((i, own) for i, own in outcomes.items() if isinstance(own, Exception))
+        if not channels:
+            continue
+        part = [drops[index] for index in channels]
+        problems = _problems(part, list(channels.values()))
+        errors = _design(request, part, list(channels.values()), problems)
+        reached = problems.measure()
+        # The channel's error is a fraction of one user's capacity. A design that ends far below
+        # that, or that leaves much interference, needs a finer channel.
+        expected = problems.table["alone" if request.precoder == "wmmse" else "bound"].tolist()
+        for b, (index, channel) in enumerate(channels.items()):
+            if b in errors or not math.isfinite(reached[b]):
+                yield index, errors.get(b, ValueError(_OVERWHELMED))
+            elif may_refine and reached[b] < expected[b] / 2:
+                finer = accuracy * (reached[b] / expected[b]) ** 2
+                yield index, next(_converged(request, [part[b]], finer, may_refine=False))[1]
+            else:
+                yield index, _solution(request, part[b].scenario, channel, problems, b)
+
+
+def _on_grid(request: Request, drop: Drop) -> Solution:
     """Design on a fixed grid, then find what those beamformers achieve."""
-    scenario, settings = request.scenario, request.settings
-    sampled = sample_on(scenario, settings.grid, settings)
-    channel, modes = _channel(request, settings.accuracy / 100), grid_modes(scenario, sampled)
-    coarse, problem = _problem(scenario, modes), _problem(scenario, channel)
-    design = _design(request, modes, coarse)
-    claimed = _achieved(coarse, design)
-    claim = report(coarse, design, claimed.nats, math.inf)
-    design = design._replace(coefficients=modes.lift(claimed.coefficients, channel)[None])
-    solution = _solution(request, channel, problem, design, _achieved(problem, design), claim)
-    if abs(claim["sum_rate"] - solution.sum_rate) > settings.accuracy * solution.sum_rate:
-        rates = claim["sum_rate"], solution.sum_rate
+    scenario, settings = drop.scenario, request.settings
+    modes = grid_modes(scenario, sample_on(scenario, settings.grid, settings))
+    channel = raised(next(_channels(request, [drop], settings.accuracy / 100))[0])
+    coarse, true = _problems([drop], [modes]), _problems([drop], [channel])
+    for error in _design(request, [drop], [modes], coarse).values():
+        raise error
+    coarse.measure()
+    claim = report(coarse, 0, math.inf)
+    lifted = modes.lift(coarse.coefficients(0), channel) / true.amplitudes(0)
+    true.adopt(
+        [Design(lifted, np.cumsum([0, *claim["streams"]]), claim["status"], coarse.history(0))]
+    )
+    if not math.isfinite(true.measure()[0]):
+        raise ValueError(_OVERWHELMED)
+    solution = _solution(request, scenario, channel, true, 0, claim)
+    rates = claim["sum_rate"], solution.sum_rate
+    if abs(rates[0] - rates[1]) > settings.accuracy * rates[1]:
         symptom = "it claims {:.6g} bit/s/Hz, and its beamformers achieve {:.6g}".format(*rates)
         doubt_grid(scenario, settings.grid, symptom)
     return solution
 
 
-def _channel(request: Request, accuracy: float) -> Reduced:
-    """The caller's channel or that of the start, if it serves; otherwise a new one."""
-    scenario, method, _, settings = request
-    accuracy, known = max(accuracy, FINEST_ACCURACY), None
-    if settings.channel is not None:
-        known = unwrap(settings.channel)
-    elif isinstance(settings.start, Solution):
-        known = parts_of(settings.start)[0]
-    fits = known and known.method == method and same_geometry(known.scenario, scenario)
-    if known and fits and known.serves(scenario, accuracy):
-        return known
-    return reduce(scenario, method, accuracy, settings.memory_limit)
+def _channels(request: Request, drops: Sequence[Drop], accuracy: float) -> Iterator[Outcomes]:
+    """The drops' own channels where they serve, and otherwise new ones, a part at a time."""
+    accuracy, memory_limit = max(accuracy, FINEST_ACCURACY), request.settings.memory_limit
+    known = {
+        index: drop.channel
+        for index, drop in enumerate(drops)
+        if drop.channel is not None and drop.channel.serves(drop.scenario, accuracy)
+    }
+    for part in parts({i: 8 * own.gram.nbytes for i, own in known.items()}, memory_limit):
+        yield {index: known[index] for index in part}
+    missing = [index for index in range(len(drops)) if index not in known]
+    scenarios = [drops[index].scenario for index in missing]
+    for outcomes in reduce(scenarios, request.method, accuracy, memory_limit):
+        yield {missing[i]: outcome for i, outcome in outcomes.items()}
 
 
-def _problem(scenario: Scenario, channel: Reduced | GridModes) -> Problems:
-    scales = np.sqrt(snr_of(scenario)).repeat(np.diff(channel.offsets))
-    scaled = channel.gram * (
-        scales[0] ** 2 if (scales == scales[0]).all() else np.outer(scales, scales)
+def _problems(drops: Sequence[Drop], spaces: Sequence[Space]) -> Problems:
+    sizes: list[int] = []
+    caps: list[int] = []
+    weights: list[float] = []
+    ratios: list[float] = []
+    for (scenario, *_), space in zip(drops, spaces, strict=True):
+        sizes += space.sizes
+        caps += caps_of(scenario)
+        weights += weights_of(scenario)
+        ratios += snr_of(scenario)
+    counts = [len(space.sizes) for space in spaces]
+    return Problems(
+        [space.gram for space in spaces], counts, (sizes, caps, weights, np.sqrt(ratios))
     )
-    weights, caps = weights_of(scenario), caps_of(scenario)
-    return Problems(scaled[None], channel.offsets, weights[None], caps, len(scaled))
 
 
-def _design(request: Request, channel: Reduced | GridModes, problem: Problems) -> Designs:
-    scenario, _, precoder, settings = request
-    if precoder != "wmmse":
-        return linear.PRECODERS[precoder](problem)
-    warm = None
-    if settings.start is not None:
-        received, edges, current = _heard(settings.start, channel)
-        for k, streams in enumerate(np.diff(edges)):
-            check_streams(k, streams, caps_of(scenario))
-        scales = np.sqrt(snr_of(scenario)).repeat(problem.sizes)
-        warm = (received * scales / math.sqrt(current or 1.0))[None], edges[None]
-    return _ALGORITHMS[settings.algorithm](problem, settings, warm)
+def _design(
+    request: Request, drops: Sequence[Drop], spaces: Sequence[Space], problems: Problems
+) -> dict[int, Exception]:
+    """Give each problem a design. Return the errors of those that could get only an empty one."""
+    stage("designing the beamformers")
+    _, precoder, settings = request
+    errors: dict[int, Exception] = {}
+    starts: list[Warm] = [None] * len(drops)
+    designs = []
+    compiled = precoder == "wmmse" and settings.algorithm == "accelerated"
+    for b, (drop, space) in enumerate(zip(drops, spaces, strict=True)):
+        try:
+            start = starts[b] = None if drop.start is None else _heard(drop, space)
+            if precoder != "wmmse":
+                designs.append(linear.PRECODERS[precoder](problems.one(b)))
+            elif not compiled:
+                start = start and (start[0] * problems.amplitudes(b), start[1])
+                designs.append(published.iterate(problems.one(b), settings, start))
+        except ValueError as error:
+            errors[b] = error
+            designs.append(
+                Design(np.zeros((0, len(space.gram))), np.zeros(len(space.sizes) + 1, int))
+            )
+    if compiled:
+        search(problems, settings, starts)
+    else:
+        problems.adopt(designs)
+    return errors
 
 
-def _heard(start: Any, channel: Reduced | GridModes) -> tuple[Array, Array, float]:
-    """What the users receive of a start, its stream edges, and the current that it uses."""
-    if isinstance(start, Solution):
-        own, coefficients = parts_of(start)
-        if own is channel:
-            return coefficients @ own.gram, np.cumsum([0, *start.streams]), start.currents.sum()
-        start = beamformers_of(start)
-    start = beamformers.checked_beamformers("start", start, len(channel.offsets) - 1)
-    if isinstance(channel, GridModes):
-        return channel.received(start)
-    rules = beamformers.ample_rules(channel.transmit, channel.method)
-    return beamformers.transmit(start, channel.transmit, rules)
-
-
-def _achieved(problem: Problems, design: Designs) -> _Achieved:
-    edges = design.edges[0]
-    coefficients = design.coefficients[0, : edges[-1]]
-    with pools.wide_blas(edges[-1], threads.limit()):
-        received = coefficients @ problem.grams[0]
-    used = np.concatenate([[0.0], np.vecdot(coefficients, received).real.cumsum()])
-    total = used[-1] or 1.0
-    received *= total**-0.5
-    nats = downlink_rates(received[None], problem.offsets, design.edges)[0]
-    if not np.isfinite(nats).all():
-        raise ValueError("rounding overwhelmed this design; lower current_budget / noise_variance")
-    return _Achieved(coefficients * total**-0.5, np.diff(used[edges]) / total, nats)
+def _heard(drop: Drop, space: Space) -> tuple[Array, Array]:
+    """What the users receive of a drop's start at unit power, and its stream edges."""
+    start = drop.start
+    if isinstance(start, Solution) and parts_of(start)[0] is space:
+        received, current = parts_of(start)[1] @ space.gram, start.currents.sum()
+        edges = np.cumsum([0, *start.streams])
+    else:
+        start = beamformers_of(start) if isinstance(start, Solution) else start
+        start = beamformers.checked_beamformers("start", start, len(space.sizes))
+        received, edges, current = space.received(start)
+    for k, streams in enumerate(np.diff(edges)):
+        check_streams(k, streams, caps_of(drop.scenario))
+    return received / math.sqrt(current or 1.0), edges
 
 
 def _solution(
     request: Request,
+    scenario: Scenario,
     channel: Reduced,
-    problem: Problems,
-    design: Designs,
-    achieved: _Achieved,
+    problems: Problems,
+    b: int,
     claim: dict[str, Any] | None = None,
 ) -> Solution:
-    scenario, budget = request.scenario, request.scenario.current_budget
     # The margin covers the little that the modes left out of the channel could add.
-    bound = upper_bounds(problem, request.settings.bound)[0] * (1 + channel.accuracy / 20)
-    fields = report(problem, design, achieved.nats, bound)
+    bound = upper_bound(problems, b, request.settings.bound) * (1 + channel.accuracy / 20)
+    fields, budget = report(problems, b, bound), scenario.current_budget
     if claim is not None:
         fields["history"] = claim["history"]
-    scales = np.sqrt(snr_of(scenario)).repeat(problem.sizes) * math.sqrt(budget)
     return Solution(
         **fields,
-        currents=achieved.shares * budget,
+        currents=problems.users_of(b)["share"] * budget,
         claimed_sum_rate=None if claim is None else claim["sum_rate"],
         scenario=scenario,
         precoder=request.precoder,
         _channel=channel,
-        _coefficients=achieved.coefficients * scales,
+        _coefficients=problems.coefficients(b) * math.sqrt(budget),
     )

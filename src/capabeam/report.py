@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ._checks import Array, Frozen
-from .solver.problem import Designs, Problems, Status
+from .solver.problem import STATUSES, Problems, Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,23 +44,25 @@ class Report(Frozen):
         )
 
 
-def report(problem: Problems, design: Designs, nats: Array, bound: float) -> dict[str, Any]:
-    """The fields of a `Report`, for a batch of one whose users achieve `nats`."""
-    rates, unit = nats / math.log(2), problem.weight_unit[0]
-    weighted = float(problem.weights[0] @ rates * unit)
-    history = design.histories[0, : design.iterations[0]] * (unit / math.log(2))
+def report(problems: Problems, b: int, bound: float) -> dict[str, Any]:
+    """The fields of a `Report`, for one problem of a batch."""
+    users, record = problems.users_of(b), problems.table[b]
+    rates, unit = users["rate"] / math.log(2), record["weight_unit"]
+    weighted = float(users["weight"] @ rates * unit)
+    history = problems.history(b) * (unit / math.log(2))
     if history.size:
         # The ascent records the dual uplink's rate, which the returned beamformers meet or
         # pass. It is higher only by rounding, or when a very low SNR was raised for the design.
-        history *= weighted / history[-1] if history[-1] > weighted else 1.0
+        if history[-1] > weighted:
+            history *= weighted / history[-1]
         history[-1] = weighted
     return {
         "rates": rates,
         "sum_rate": float(rates.sum()),
         "weighted_sum_rate": weighted,
-        "upper_bound": float(bound),
-        "streams": np.subtract(design.edges[0, 1:], design.edges[0, :-1]),
-        "status": Status(design.statuses[0]),
+        "upper_bound": bound,
+        "streams": users["streams"].copy(),
+        "status": STATUSES[record["state"]],
         "iterations": history.size,
         "history": history,
     }

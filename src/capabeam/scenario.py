@@ -108,19 +108,25 @@ class Scenario:
         _doubt_wavelength(self.wavelength, self.bs)
 
 
-def noise_of(scenario: Scenario) -> Array:
-    """Each user's noise variance, (K,)."""
-    return np.full(len(scenario.users), scenario.noise_variance)
+def _each(value: Any, default: Any, scenario: Scenario) -> Sequence[Any]:
+    if isinstance(value, tuple):
+        return value
+    return (default if value is None else value,) * len(scenario.users)
 
 
-def weights_of(scenario: Scenario) -> Array:
-    """Each user's rate weight, (K,)."""
-    return _checks.rate_weights(scenario.weights, len(scenario.users))
+def noise_of(scenario: Scenario) -> Sequence[float]:
+    """Each user's noise variance."""
+    return _each(scenario.noise_variance, None, scenario)
 
 
-def caps_of(scenario: Scenario) -> Array:
-    """Each user's cap on streams, (K,)."""
-    return _checks.stream_caps(scenario.streams, len(scenario.users))
+def weights_of(scenario: Scenario) -> Sequence[float]:
+    """Each user's rate weight."""
+    return _each(scenario.weights, 1.0, scenario)
+
+
+def caps_of(scenario: Scenario) -> Sequence[int]:
+    """Each user's cap on streams."""
+    return _each(scenario.streams, _checks.NO_CAP, scenario)
 
 
 def size_of(antenna: Antenna) -> Numbers:
@@ -130,14 +136,24 @@ def size_of(antenna: Antenna) -> Numbers:
 
 def frame_of(antenna: Antenna) -> Array:
     """The matrix Rx Ry Rz. Its columns are the antenna's own x, y (polarisation) and normal."""
-    cx, cy, cz = map(math.cos, antenna.rotation)
-    sx, sy, sz = map(math.sin, antenna.rotation)
-    return np.array(
-        [
-            [cy * cz, -cy * sz, sy],
-            [cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy],
-            [sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy],
-        ]
+    return np.reshape(axes_in_space(antenna), (3, 3)).T
+
+
+def axes_in_space(antenna: Antenna) -> tuple[float, ...]:
+    """The columns of `frame_of`, one after another."""
+    x, y, z = antenna.rotation
+    cx, cy, cz, sx, sy, sz = (
+        math.cos(x),
+        math.cos(y),
+        math.cos(z),
+        math.sin(x),
+        math.sin(y),
+        math.sin(z),
+    )
+    return (
+        *(cy * cz, cx * sz + sx * sy * cz, sx * sz - cx * sy * cz),
+        *(-cy * sz, cx * cz - sx * sy * sz, sx * cz + cx * sy * sz),
+        *(sy, -sx * cy, cx * cy),
     )
 
 
@@ -176,14 +192,13 @@ def checked_scenario(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def snr_of(scenario: Scenario) -> Array:
+def snr_of(scenario: Scenario) -> Sequence[float]:
     """The current budget over each user's noise variance."""
-    with np.errstate(over="ignore", under="ignore"):
-        ratios = scenario.current_budget / noise_of(scenario)
-    if not 1e-60 <= ratios.min() <= ratios.max() <= 1e60:
+    ratios = [scenario.current_budget / noise for noise in noise_of(scenario)]
+    if not 1e-60 <= min(ratios) <= max(ratios) <= 1e60:
         raise ValueError(
-            f"current_budget / noise_variance is {ratios.tolist()}, outside the range of 1e-60 "
-            "to 1e60; check their units"
+            f"current_budget / noise_variance is {ratios}, outside the range of 1e-60 to 1e60; "
+            "check their units"
         )
     return ratios
 

@@ -1,7 +1,7 @@
 """A solved scenario, and its continuous functions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from ._version import __version__
 from .channel import series, stored
 from .channel.beamformers import Beamformer
 from .channel.prepared import unwrap
-from .channel.reduced import Reduced, coordinates_of
+from .channel.reduced import Reduced
 from .channel.series import Series
 from .kernels.woodbury import update_combiners
 from .report import Report
@@ -61,6 +61,8 @@ class Solution(Report):
     _channel: Reduced
     # One row a stream: conj v is this combination of the channel's transmit functions.
     _coefficients: Array
+    # The series of the user whose beamformer was last asked for: callers come back for more points.
+    _latest: dict[int, list[Series]] = field(default_factory=dict, init=False)
 
     @property
     def method(self) -> str:
@@ -74,8 +76,7 @@ class Solution(Report):
         """
         with pools.serial_blas():
             terms, points = self._conjugate_beamformer(k), series.checked_points(points)
-            values = series.synthesise(terms, self._channel.method, points)
-        return np.conjugate(values, out=values)
+            return series.synthesise(terms, self._channel.method, points, conjugate=True)
 
     def combiner(self, k: int, points: Any) -> Array:
         """u_k(r): from points (n, 2) in user k's own plane to (n, d_k). Zero off the aperture.
@@ -117,7 +118,7 @@ class Solution(Report):
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict):  # 0.1.0 pickled its fields
-            super().__setstate__(state | {"_channel": unwrap(state["_channel"])})
+            super().__setstate__(state | {"_channel": unwrap(state["_channel"]), "_latest": {}})
         else:
             super().__setstate__(vars(restore(state[0], state[1], "this pickle")))
 
@@ -130,19 +131,24 @@ class Solution(Report):
         return slice(int(self.streams[:k].sum()), int(self.streams[: k + 1].sum()))
 
     def _conjugate_beamformer(self, k: int) -> list[Series]:
-        modes = self._channel.modes
-        parts = np.split(
-            self._coefficients[self._streams_of(k)], self._channel.offsets[1:-1], axis=1
-        )
-        pairs = zip(modes, parts, strict=True)
-        return [Series(m.axes[2:], np.tensordot(part, m.transmit, 1)) for m, part in pairs]
+        streams = self._streams_of(k)
+        if (terms := self._latest.get(k)) is None:
+            parts = np.split(self._coefficients[streams], self._channel.offsets[1:-1], axis=1)
+            pairs = zip(self._channel.modes, parts, strict=True)
+            terms = [Series(m.axes[2:], np.tensordot(part, m.transmit, 1)) for m, part in pairs]
+            self._latest.clear()
+            self._latest[k] = terms
+        return terms
 
     def _coordinates(self, k: int, method: str) -> Array:
         self._require(method)
         with pools.serial_blas():
             modes, hardware = self._channel.modes, self._channel.method
-            tables = (coordinates_of(modes, hardware, i) for i in (0, 1))
-            return series.on_grid(self._conjugate_beamformer(k), *tables).conj()
+            tables = (
+                [hardware.coordinates(m.axes[i + 2], m.transmit.shape[i + 1]) for m in modes]
+                for i in (0, 1)
+            )
+            return series.on_grid(self._conjugate_beamformer(k), list(tables), conjugate=True)
 
 
 def beamformers_of(solution: Solution) -> list[Beamformer]:

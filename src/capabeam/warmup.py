@@ -4,28 +4,47 @@ import functools
 
 import numpy as np
 
-from .backend.single import wmmse
+from .backend.batch import wmmse_batch
+from .batch import solve_batch
+from .channel.grid import Grid
 from .design import solve
-from .kernels import fill
+from .evaluation import evaluate
+from .kernels import coupling, designs, rates, search
+from .kernels.problems import PROBLEM, USER, pose
+from .kernels.survey import LINK
 from .presets import paper_scenario
-from .runtime import threads
+from .runtime import helpers, threads
+from .solution import beamformers_of
 
-_CROWD = {"frequency": 2.4e9, "x_range": (0.0, 0.1), "y_range": (0.0, 0.1)}
+_CROWD = paper_scenario(0, frequency=2.4e9, x_range=(0.0, 0.1), y_range=(0.0, 0.1))
 
 
 @functools.cache
 def warm_solver() -> None:
-    """Load what `solve` needs by default, the race included."""
-    solve(paper_scenario(0, **_CROWD))  # type: ignore[arg-type]
+    """Load what `solve` needs by default on one thread, the search included."""
+    solve(_CROWD)
 
 
 def warm_all() -> None:
-    """Load every kernel."""
-    warm_solver()
-    scenario = paper_scenario(0, **_CROWD)  # type: ignore[arg-type]
-    solve(scenario, algorithm="published", max_iterations=1)
-    wmmse(np.eye(2)[None])
-    with threads.numba_threads() as allowed:
-        if allowed:
-            nodes = np.ones((4, 1))
-            fill.fill_parallel(np.ones((3, 3)), 1.0, nodes, nodes, np.empty((1, 1), complex))
+    """Load every kernel: the serial twins, and then those for Numba's threads."""
+    for context in (threads.alone, threads.starting_numba):
+        with context():
+            solve_batch([_CROWD] * 64)
+            solution = solve(_CROWD, algorithm="published", max_iterations=1, grid=Grid())
+            evaluate(_CROWD, beamformers_of(solution))
+            wmmse_batch(np.ones((64, 2, 2, 2)))
+    helpers.load()
+
+
+def warm_later_stages() -> None:
+    """Compile what `solve` needs after each user's modes, last first, by calls with no items."""
+    drops, links = np.zeros(0, coupling.DROP), np.zeros(0, LINK)
+    tables, integers = (np.zeros(0, PROBLEM), np.zeros(0, USER)), np.zeros(0, np.int64)
+    rates.fit_budgets(*tables, np.zeros(0))
+    threads.share(rates.measure, [], *tables, integers)
+    threads.share(designs.start, [], *tables, 1.0)
+    pose(*tables)
+    threads.share(coupling.fill_grams, [], drops, links, integers.reshape(0, 4), True)
+    coupling.tabulate(drops, links)
+    coupling.count_nodes(drops, links)
+    threads.share(search.search, [], *tables, 1, 1.0, 0)

@@ -1,12 +1,14 @@
 import dataclasses
 import pickle
 
+import numba
 import numpy as np
 import pytest
 
 import capabeam as cb
-from capabeam.channel import envelope, geometry, quadrature
-from capabeam.channel.functional import Functional
+from capabeam.channel import geometry, links, quadrature
+from capabeam.kernels.quadrature import gauss, legendre
+from capabeam.runtime.heap import Heap
 
 from .. import cases, naive
 
@@ -29,7 +31,7 @@ def test_a_channel_is_reused(method, changes, monkeypatch):
     )
     changed = dataclasses.replace(SCENARIO, **changes)
     fresh = [cb.solve(changed, method, precoder).sum_rate for precoder in ("wmmse", "mmse")]
-    monkeypatch.delattr("capabeam.channel.reduced.modes_of")
+    monkeypatch.delattr("capabeam.channel.reduced.find_bases")
     reused = [cb.solve(changed, precoder=p, channel=channel).sum_rate for p in ("wmmse", "mmse")]
     np.testing.assert_allclose(reused, fresh, rtol=2e-5)
 
@@ -71,13 +73,57 @@ def test_the_small_matrices_are_the_channel(kind):
     assert result.upper_bound == pytest.approx(cb.solve(scenario).upper_bound, rel=1e-5)
 
 
-def test_orders_that_are_too_low_are_caught_and_raised():
-    link = geometry.links_of(cases.scenario("28GHz-2"))[0]
-    found = envelope.expand(link, Functional(), [4] * 4, lambda energy: 1e-12 * energy, 1e9).fields
-    exact = envelope.expand(link, Functional(), [32] * 4, lambda energy: energy, 1e9).fields
-    total = np.linalg.norm(exact) ** 2
-    exact[tuple(map(slice, found.shape))] -= found
-    assert np.linalg.norm(exact) ** 2 < 2e-11 * total
+def expansion_error(table, heap, scenario):
+    """The share of user 0's energy by which its expansion misses the oracle's channel."""
+    link, axes = table[0], geometry.axes_of(scenario, 0)
+    values = heap.read(link["transmit"], complex, *link["ranks"])
+    for axis, basis, order in zip(axes, links.bases_of(link, heap), (24, 24, 30, 30), strict=True):
+        x = quadrature.gauss(order)[0] * axis.length / 2
+        values = np.tensordot(values, basis @ axis.functions(x, basis.shape[1]).T, (0, 0))
+    (r, weights), (s, bs_weights) = naive.grid(scenario.users[0].size, 24), naive.grid((2, 2), 30)
+    exact = naive.channel(scenario.wavelength, scenario.users[0], r, s)
+    missed = abs(values.reshape(exact.shape) - exact) ** 2
+    return weights @ missed @ bs_weights / (weights @ abs(exact) ** 2 @ bs_weights)
+
+
+@pytest.mark.parametrize("fault", [None, "orders", "bases"])
+def test_an_expansion_that_is_too_small_is_caught_and_raised(fault):
+    scenario, heap = cb.paper_scenario(2, users=1), Heap()
+    table = links.surveyed(links.given_rows(scenario, 1e-5))
+    if fault == "orders":
+        table["orders"] = 4
+    table["accuracy"] = 1e-2 if fault == "bases" else 1e-5  # as if the pilots had missed something
+    links.find_bases(table, heap, 1e9)
+    table["accuracy"] = 1e-5
+    links.expand(table, heap, True, 1e9)
+    error = expansion_error(table, heap, scenario)
+    assert table["attempt"] == (fault == "bases")
+    assert error < 1e-9
+    assert table["error"] / table["energy"] == pytest.approx(error, rel=0.7)
+    assert table["ranks"].prod() < 0.5 * table["orders"].prod()
+
+
+def test_an_expansion_that_never_passes_is_an_error(monkeypatch):
+    monkeypatch.setattr(links, "_ATTEMPTS", 0)
+    table = links.surveyed(links.given_rows(SCENARIO, 1e-1))
+    links.find_bases(table, heap := Heap(), 1e9)
+    table["accuracy"] = 1e-9
+    with pytest.raises(ValueError, match="cannot be resolved"):
+        links.expand(table, heap, True, 1e9)
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 3, 4, 7, 16, 101, 1000])
+def test_the_kernels_gauss_rule_is_scipys(nodes):
+    points, roots, table = compiled_rule(nodes)
+    np.testing.assert_allclose(points, quadrature.gauss(nodes)[0], rtol=0, atol=1e-15)
+    np.testing.assert_allclose(roots**2, quadrature.gauss(nodes)[1], atol=2e-16 * nodes, rtol=0)
+    np.testing.assert_allclose(table @ table.T, np.eye(nodes), atol=1e-14 * nodes)
+
+
+@numba.njit
+def compiled_rule(nodes):
+    points, roots = gauss(nodes)
+    return points, roots, legendre(points, roots, nodes)
 
 
 def test_a_rule_that_is_too_small_is_caught_and_raised():

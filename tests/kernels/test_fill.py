@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import capabeam as cb
+from capabeam.channel.links import given_rows, surveyed
 from capabeam.kernels import fill
+from capabeam.runtime import threads
 
 from .. import naive
 
@@ -21,18 +23,18 @@ def test_the_fill_is_the_greens_function(seed, wavelength, distance):
 
 
 def test_the_phase_polynomial_over_whole_turns():
-    bs = np.zeros((4, 4001))
-    bs[2], bs[3] = np.linspace(-2, 2, 4001), 1
-    pose = np.array([[0, 0, 1.0], [1, 0, 0], [0, 1, 0]])
-    values = fill.fill(pose, 1.0, np.array([[0.0], [0], [0], [1]]), bs)[0]
-    np.testing.assert_allclose(values, -1j * np.exp(2j * np.pi * bs[2]), atol=2e-13, rtol=0)
+    scenario = cb.Scenario(1.0, cb.Aperture((1, 1)), [cb.PointAntenna((0, 0, 1))])
+    user, bs, out = np.zeros((5, 1)), np.zeros((5, 4001)), np.empty((1, 4001), complex)
+    user[4], bs[3], bs[4] = 1 / (60 * np.pi), np.linspace(-2, 2, 4001), 1
+    threads.share(fill.fill_grid, [1.0], surveyed(given_rows(scenario)), user, bs, out)
+    np.testing.assert_allclose(out[0], -1j * np.exp(2j * np.pi * bs[3]), atol=2e-13, rtol=0)
 
 
 def test_the_parallel_fill_equals_the_serial_one(monkeypatch):
     scenario, grid = cb.paper_scenario(users=1), cb.Grid(100, 101**2)
     parallel = cb.sample_channel(scenario, grid).samples[0]
     monkeypatch.setenv("CAPABEAM_THREADS", "1")
-    np.testing.assert_allclose(parallel, cb.sample_channel(scenario, grid).samples[0], rtol=1e-11)
+    np.testing.assert_array_equal(parallel, cb.sample_channel(scenario, grid).samples[0])
     monkeypatch.setenv("CAPABEAM_THREADS", "none")
     with pytest.raises(ValueError, match="CAPABEAM_THREADS"):
         cb.solve(scenario)

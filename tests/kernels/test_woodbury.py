@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from capabeam.kernels import starts, woodbury
+from capabeam.kernels import problems, woodbury
 
 from .. import cases, naive
 
@@ -45,8 +45,8 @@ def test_rates_keep_their_digits_at_any_snr(decibels):
 @given(st.integers(0, 10**6), st.integers(-8, 8))
 def test_weighted_water_filling(seed, decades):
     generator = np.random.default_rng(seed)
-    gains, weights = 10 ** generator.normal(decades, 1, (1, 6)), generator.uniform(0.1, 1, (1, 6))
-    powers, rate, _ = starts.water_fill(gains, np.arange(7), weights, np.ones(6, np.int64))
-    expected = naive.water_fill(gains[0], 1.0, weights[0])
-    assert rate[0] / np.log(2) == pytest.approx(expected[0], rel=1e-5)
-    np.testing.assert_allclose(powers[0], expected[1], atol=1e-5)
+    gains, weights = 10 ** generator.normal(decades, 1, 6), generator.uniform(0.1, 1, 6)
+    powers, rate = problems.water_fill(gains, np.arange(7), weights, np.ones(6, np.int64))
+    expected = naive.water_fill(gains, 1.0, weights)
+    assert rate / np.log(2) == pytest.approx(expected[0], rel=1e-5)
+    np.testing.assert_allclose(powers, expected[1], atol=1e-5)

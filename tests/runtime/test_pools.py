@@ -13,7 +13,7 @@ def blas_threads():
 def test_any_thread_can_hold_blas_and_the_last_one_out_restores_it():
     def hold():
         with pools.serial_blas():
-            with pools.wide_blas(1000, 2):
+            with pools.wide_blas(2):
                 wide = blas_threads()
             return blas_threads(), wide
 

@@ -46,12 +46,12 @@ def test_the_raw_history_never_falls_and_the_beamformers_meet_it(shape, seed, de
     users, receive, transmit = shape
     stacked = cases.gaussian((1, users * receive, transmit), seed) * 10 ** (decibels / 20)
     weights = np.random.default_rng(seed).uniform(0.1, 1, (1, users))
-    offsets, caps = np.arange(users + 1) * receive, np.full(users, transmit)
-    solved = solve_stacked(stacked, offsets, weights, caps, Settings(max_iterations=limit), None)
-    history = solved.designs.histories[0, : solved.designs.iterations[0]]
+    sizes, caps = np.full(users, receive), np.full(users, transmit)
+    problems, _ = solve_stacked(stacked, sizes, weights, caps, Settings(max_iterations=limit))
+    history = problems.history(0)
     assert 1 <= len(history) <= limit
     assert np.all(np.diff(history) > 0)
-    assert solved.problems.weights[0] @ solved.nats[0] >= history[-1] * (1 - 1e-9)
+    assert problems.users["weight"] @ problems.users["rate"] >= history[-1] * (1 - 1e-9)
 
 
 @given(SHAPES, SEEDS, st.integers(-30, 50))
@@ -99,6 +99,6 @@ def test_effort_buys_rate_deterministically(monkeypatch):
     assert cb.wmmse(*problem, max_iterations=2).status == "max_iterations"
 
 
-def test_an_easy_drop_races_nothing(monkeypatch):
-    monkeypatch.delattr("capabeam.kernels.starts.select_streams")
+def test_an_easy_drop_needs_no_search(monkeypatch):
+    monkeypatch.delattr("capabeam.kernels.search.search")
     assert cb.solve(cases.scenario("28GHz-3")).iterations == 1

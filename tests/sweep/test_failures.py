@@ -16,7 +16,7 @@ import capabeam as cb
 from .. import processes
 from .test_runner import assert_same_rows, sweep
 
-SPEC = {"drops": 700, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
+SPEC = {"drops": 2000, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +86,8 @@ def test_a_drop_that_kills_its_worker_costs_only_itself(tmp_path, undisturbed):
         import capabeam as cb
         from capabeam.sweep import tasks
 
-        run = tasks._run_task
-        tasks._run_task = lambda spec, task: os._exit(1) if task[0] == 40 else run(spec, task)
+        draw = tasks.build_scenario
+        tasks.build_scenario = lambda keys, seed: os._exit(1) if seed[1] == 40 else draw(keys, seed)
         if __name__ == "__main__":
             print(cb.run_sweep({SPEC}, "run.db", workers=2, progress=False)[0].failed)
     """

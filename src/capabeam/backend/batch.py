@@ -10,12 +10,13 @@ from .. import _checks
 from .._checks import Array, Frozen
 from ..runtime import pools, threads
 from ..settings import takes
-from ..solver.problem import Status
+from ..solver.bounds import upper_bound
+from ..solver.problem import STATUSES, Status
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
-_CHUNK_BYTES = 8e6
-_CHUNK_PROBLEMS = 256
+_CHUNK_BYTES = 3e7
+_CHUNK_PROBLEMS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ def wmmse_batch(
     amplitudes = np.sqrt(_broadcast("power", power, (count,), "positive"))
     scales = amplitudes[:, None] / np.sqrt(_broadcast("noise", noise, (count, users), "positive"))
     weights = _broadcast("weights", 1 if weights is None else weights, scales.shape, "non-negative")
-    caps, offsets = _checks.stream_caps(streams, users), np.arange(users + 1) * size
+    caps, sizes = _checks.stream_caps(streams, users), np.full(users, size)
     width = min(size, caps.max())
     if start is not None:
         start = _checked_start(start, (count, users, transmit), caps)
@@ -92,25 +93,25 @@ def wmmse_batch(
         if not chunk.size:
             return
         stacked = without_spare_rows(scaled[valid]).reshape(len(chunk), -1, transmit)
-        warm = None if start is None else _pack(start[chunk])
-        solved = solve_stacked(
-            np.ascontiguousarray(stacked), offsets, weights[chunk], caps, checked, warm
+        starts = [] if start is None else [_pack(start[b]) for b in chunk]
+        problems, rows = solve_stacked(
+            np.ascontiguousarray(stacked), sizes, weights[chunk], caps, checked, starts
         )
-        rates[chunk], bounds[chunk] = solved.nats / math.log(2), solved.bounds
-        statuses[chunk], iterations[chunk] = solved.designs.statuses, solved.designs.iterations
-        edges = solved.designs.edges
-        served[chunk] = np.diff(edges)
+        found = problems.users.reshape(-1, users)
+        rates[chunk], served[chunk] = found["rate"] / math.log(2), found["streams"]
+        bounds[chunk] = [upper_bound(problems, b, checked.bound) for b in range(len(chunk))]
+        statuses[chunk] = np.array(STATUSES)[problems.table["state"]]
+        iterations[chunk] = problems.table["iterations"]
+        edges = served[chunk].cumsum(axis=1) - served[chunk]
         b, k, stream = np.nonzero(np.arange(width) < served[chunk][..., None])
-        beams = solved.precoders[b, edges[b, k] + stream].conj()
+        beams = rows[b, edges[b, k] + stream].conj()
         precoders[chunk[b], k, :, stream] = beams * amplitudes[chunk[b], None]
 
-    rows = users * size
-    length = min(_CHUNK_BYTES / (16 * rows * (rows + transmit)), _CHUNK_PROBLEMS)
-    lanes = threads.limit()
-    pieces = min(lanes * math.ceil(count / max(length, 1) / lanes), count)
-    chunks = np.array_split(np.arange(count), pieces) if count else []
+    length = _CHUNK_BYTES / (16 * users * size * (users * size + transmit))
+    length = int(min(max(length, threads.limit()), _CHUNK_PROBLEMS))
     with pools.serial_blas():
-        threads.spread(solve_chunk, chunks, count * 100 * (16 * rows**3 + 4e4 * users))
+        for first in range(0, count, length):
+            solve_chunk(np.arange(first, min(first + length, count)))
     weighted = (weights * rates).sum(axis=1)
     return BatchResult(
         precoders, rates, rates.sum(axis=1), weighted, bounds, served, statuses, iterations
@@ -138,10 +139,6 @@ def _checked_start(start: Any, shape: tuple[int, ...], caps: Array) -> Array:
 
 
 def _pack(precoders: Array) -> tuple[Array, Array]:
-    """The non-zero columns of (B, K, Nt, d) as rows of ``V^H``, and their stream edges."""
-    count, _, transmit, _ = precoders.shape
-    used = precoders.any(axis=2)
-    edges = np.pad(used.sum(axis=2).cumsum(axis=1), ((0, 0), (1, 0)))
-    rows = np.zeros((count, edges.max(), transmit), complex)
-    rows[np.arange(edges.max()) < edges[:, -1:]] = precoders.mT[used].conj()
-    return rows, edges
+    """The non-zero columns of (K, Nt, d) as rows of ``V^H``, and their stream edges."""
+    used = precoders.any(axis=1)
+    return precoders.mT[used].conj(), np.cumsum([0, *used.sum(axis=1)])

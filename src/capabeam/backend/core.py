@@ -1,25 +1,16 @@
 """The steps that `wmmse` and `wmmse_batch` share."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import Array
-from ..kernels import matrices, woodbury
+from .._progress import stage
+from ..kernels import matrices
+from ..runtime import threads
 from ..settings import Settings
-from ..solver.bounds import upper_bounds
-from ..solver.problem import Designs, Problems
+from ..solver.problem import Problems
 from ..solver.search import search
-
-
-class Solved(NamedTuple):
-    """`precoders` is ``V^H`` (B, d, Nt) at unit power, and `nats` (B, K) is what it achieves."""
-
-    problems: Problems
-    designs: Designs
-    precoders: Array
-    nats: Array
-    bounds: Array
 
 
 def without_spare_rows(channels: Array) -> Array:
@@ -31,19 +22,30 @@ def without_spare_rows(channels: Array) -> Array:
 
 def solve_stacked(
     channels: Array,
-    offsets: Array,
+    sizes: Array,
     weights: Array,
     caps: Array,
     settings: Settings,
-    start: tuple[Array, Array] | None,
-) -> Solved:
-    """Solve for stacked channels (B, n, Nt), scaled to unit noise and power, and overwritten."""
-    grams = matrices.rotate_to_modes(channels, offsets)
-    problems = Problems(grams, offsets, weights, caps, channels.shape[2])
-    if start is not None:
-        norms = np.linalg.norm(start[0], axis=(1, 2), keepdims=True)
-        start = start[0] / np.where(norms > 0, norms, 1) @ channels.conj().mT, start[1]
-    designs = search(problems, settings, start)
-    precoders, received = matrices.to_precoders(channels, designs.coefficients, designs.edges)
-    nats = woodbury.downlink_rates(received, offsets, designs.edges)
-    return Solved(problems, designs, precoders, nats, upper_bounds(problems, settings.bound))
+    starts: Sequence[tuple[Array, Array]] = (),
+) -> tuple[Problems, Array]:
+    """Solve for stacked channels (B, n, Nt), scaled to unit noise and power, and overwritten.
+
+    A start is ``V^H`` and its stream edges. Returns the problems with their rates, and each one's
+    ``V^H`` (B, d, Nt) at unit power.
+    """
+    count, rows, transmit = channels.shape
+    grams = np.empty((count, rows, rows), complex)
+    work = [8.0 * rows**2 * transmit + 3e4 * len(sizes)] * count
+    threads.share(matrices.rotate_to_modes, work, channels, sizes, grams)
+    given = np.tile(sizes, count), np.tile(caps, count), weights.ravel(), 1.0
+    problems = Problems(grams, [len(sizes)] * count, given, transmit)
+    warm = [
+        (start / (np.linalg.norm(start) or 1.0) @ modes.conj().T, edges)
+        for (start, edges), modes in zip(starts, channels, strict=False)
+    ]
+    stage("designing the precoders")
+    search(problems, settings, warm)
+    precoders = np.zeros((count, problems.table["room"].max(), transmit), complex)
+    arguments = problems.table, problems.users, channels, precoders
+    threads.share(matrices.to_precoders, work, *arguments, heap=problems.heap)
+    return problems, precoders

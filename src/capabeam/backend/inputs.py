@@ -94,7 +94,7 @@ def check_rows(rows: int) -> None:
 
 
 def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, Array]:
-    """Return one problem's start as ``V^H`` (1, d, Nt), and its stream edges."""
+    """Return one problem's start as ``V^H`` (d, Nt), and its stream edges."""
     start = _from_cells(getattr(start, "precoders", start))
     if not isinstance(start, list | tuple | np.ndarray) or len(start) != len(caps):
         raise ValueError(f"start must hold one (Nt, d) precoder for each of {len(caps)} users")
@@ -108,4 +108,4 @@ def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, A
             )
         rows.append(precoder[:, precoder.any(axis=0)].conj().T)
         check_streams(k, len(rows[-1]), caps)
-    return np.vstack(rows).astype(complex)[None], np.cumsum([0, *map(len, rows)])[None]
+    return np.vstack(rows).astype(complex), np.cumsum([0, *map(len, rows)])

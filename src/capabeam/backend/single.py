@@ -12,6 +12,7 @@ from .._checks import Array
 from ..report import Report, report
 from ..runtime import pools
 from ..settings import takes
+from ..solver.bounds import upper_bound
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -63,18 +64,15 @@ def wmmse(
     amplitude = math.sqrt(_checks.number("power", power))
     scales = amplitude / np.sqrt(_checks.per_user("noise", noise, users, "positive"))
     weights, caps = _checks.rate_weights(weights, users), _checks.stream_caps(streams, users)
-    if start is not None:
-        start = inputs.starting_precoders(start, transmit, caps)
+    starts = [] if start is None else [inputs.starting_precoders(start, transmit, caps)]
 
     with pools.serial_blas():
-        stacked, offsets = _stack(matrices, scales)
-        solved = solve_stacked(stacked[None], offsets, weights[None], caps, checked, start)
-    edges = solved.designs.edges[0].tolist()
-    precoders = solved.precoders[0, : edges[-1]].conj().T * amplitude
-    return Result(
-        **report(solved.problems, solved.designs, solved.nats[0], solved.bounds[0]),
-        precoders=[precoders[:, edges[k] : edges[k + 1]] for k in range(users)],
-    )
+        stacked, sizes = _stack(matrices, scales)
+        problems, rows = solve_stacked(stacked[None], sizes, weights, caps, checked, starts)
+        fields = report(problems, 0, upper_bound(problems, 0, checked.bound))
+    edges = [0, *itertools.accumulate(fields["streams"].tolist())]
+    precoders = rows[0, : edges[-1]].conj().T * amplitude
+    return Result(**fields, precoders=[precoders[:, a:b] for a, b in itertools.pairwise(edges)])
 
 
 def _stack(matrices: Any, scales: Array) -> tuple[Array, Array]:
@@ -95,4 +93,4 @@ def _stack(matrices: Any, scales: Array) -> tuple[Array, Array]:
             f"power * |channels|^2 / noise is {snr:.3g}, above the limit of {inputs.MAX_SNR:.0e}; "
             "check that power and noise are linear, not dB, and in the same unit"
         )
-    return stacked, np.array([0, *itertools.accumulate(sizes)])
+    return stacked, np.array(sizes)

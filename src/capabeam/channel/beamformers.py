@@ -1,5 +1,7 @@
 """From a caller's functions on the BS to what the users receive of them."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,10 +10,12 @@ import numpy as np
 from .._checks import Array
 from .functional import Functional
 from .quadrature import round_up
-from .series import CHUNK_ENTRIES, Series, product_grid
+from .series import Series, product_grid
 
 Beamformer = Callable[[Array], Any]
 Rule = tuple[Array, Array]
+
+_TILE_ENTRIES, _LEAST_SIDE = 600_000, 80
 
 
 def checked_beamformers(name: str, beamformers: Any, users: int) -> list[Beamformer]:
@@ -40,7 +44,7 @@ def call(beamformer: Beamformer, k: int, points: Array, streams: int | None = No
             f"the beamformer of user {k} must return numbers of shape (n, d), with the same d on "
             f"every call; for n = {len(points)} it returned {values.dtype} of shape {values.shape}"
         )
-    if not np.isfinite(values).all():
+    if not np.isfinite(np.vdot(values, values)) and not np.isfinite(values).all():
         where = points[~np.isfinite(values).all(axis=1)][0]
         raise ValueError(f"the beamformer of user {k} is NaN or infinite at {where.tolist()}")
     return values.astype(complex, copy=False)
@@ -55,34 +59,38 @@ def transmit(
     """
     (x, x_weights), (y, y_weights) = rules
     along_x, along_y = (
-        [kernel.axes[i].functions(t, kernel.coefficients.shape[i + 1]).T * w for kernel in kernels]
+        [kernel.table(i, Functional(), t) * w for kernel in kernels]
         for i, (t, w) in enumerate(rules)
     )
-    all_y, splits = np.vstack(along_y), np.cumsum([len(table) for table in along_y])[:-1]
+    all_x, splits = np.vstack(along_x), np.cumsum([len(table) for table in along_x])[:-1]
     blocks, current = [], 0.0
     for k, beamformer in enumerate(beamformers):
         streams = call(beamformer, k, product_grid(x[:1], y[:2])).shape[1]
-        moments = [
-            np.zeros((*kernel.coefficients.shape[1:], streams), complex) for kernel in kernels
-        ]
-        step = CHUNK_ENTRIES // (len(y) * max(streams, 8)) + 1
-        for strip in (slice(first, first + step) for first in range(0, len(x), step)):
-            values = call(beamformer, k, product_grid(x[strip], y), streams)
-            values = values.reshape(len(x[strip]), len(y), streams)
-            current += x_weights[strip] @ np.vecdot(values, values).real @ y_weights
-            halves = np.split(all_y @ values, splits, axis=1)
-            for moment, table, half in zip(moments, along_x, halves, strict=True):
-                moment += np.tensordot(table[:, strip], half, 1)
+        moments = [np.zeros((*own.coefficients.shape[1:], streams), complex) for own in kernels]
+        side = max(math.isqrt(_TILE_ENTRIES // max(streams, 1)), _LEAST_SIDE)
+        for rows, columns in itertools.product(_tiles(len(x), side), _tiles(len(y), side)):
+            shape = len(x[rows]), len(y[columns]), streams
+            values = call(beamformer, k, product_grid(x[rows], y[columns]), streams).reshape(shape)
+            flat = np.ascontiguousarray(values).view(float)
+            current += x_weights[rows] @ np.einsum("xyd,xyd->xy", flat, flat) @ y_weights[columns]
+            halves = np.split(np.tensordot(all_x[:, rows], values, 1), splits)
+            for moment, table, half in zip(moments, along_y, halves, strict=True):
+                moment += table[:, columns] @ half
         pairs = zip(kernels, moments, strict=True)
         blocks.append(np.vstack([np.tensordot(kernel.coefficients, m, 2) for kernel, m in pairs]))
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     return np.ascontiguousarray(np.hstack(blocks).conj().T), edges, float(current)
 
 
+def _tiles(count: int, most: int) -> list[slice]:
+    size = math.ceil(count / math.ceil(count / most))
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
 def nodes_for(kernels: Sequence[Series], i: int) -> float:
     """Nodes on BS axis i for these functions against a current of their own bandwidth."""
     radians = max(abs(kernel.axes[i].radians(side)) for kernel in kernels for side in (-1, 1))
-    order = max(kernel.coefficients.shape[i + 1] for kernel in kernels)
+    order = max(kernel.order(i) for kernel in kernels)
     return radians + 3 * radians ** (1 / 3) + order
 
 

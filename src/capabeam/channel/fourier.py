@@ -43,10 +43,7 @@ class Fourier(Functional):
             return self.fourier_terms[not at_bs] // 2
         return whole_count(length / wavelength)
 
-    def coordinates(self, axes: Sequence[Axis], orders: Sequence[int]) -> list[Array]:
-        return [self._project(axis, order) for axis, order in zip(axes, orders, strict=True)]
-
-    def _project(self, axis: Axis, order: int) -> Array:
+    def coordinates(self, axis: Axis, order: int) -> Array:
         highest = self._highest(axis.length, axis.wavelength, axis.at_bs)
 
         def hardest(nodes: int) -> Array:
@@ -62,7 +59,7 @@ class Fourier(Functional):
     def functions(self, axis: Axis, x: Array, order: int) -> Array:
         if not axis.length:
             return axis.functions(x, order)
-        projected = self._project(axis, order)
+        projected = self.coordinates(axis, order)
         indices = np.arange(projected.shape[1]) - projected.shape[1] // 2
         waves = np.exp(-2j * np.pi / axis.length * np.outer(x, indices))
         return waves @ projected.T / math.sqrt(axis.length)

@@ -4,7 +4,6 @@ A method is defined by what an aperture can realise along one axis, so the basel
 subclasses that override a few one-dimensional operations.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,8 +11,8 @@ import numpy as np
 
 from .._checks import Array
 from ..scenario import Scenario
-from .geometry import Axis, carriers
-from .quadrature import gauss, settled_nodes, weighted_legendre
+from .geometry import Axis
+from .quadrature import gauss
 
 
 @dataclass(frozen=True)
@@ -24,22 +23,12 @@ class Functional:
     # Whether all of `Axis.functions` can be realised, so that they stay orthonormal.
     complete: ClassVar[bool] = True
 
-    def coordinates(self, axes: Sequence[Axis], orders: Sequence[int]) -> list[Array]:
-        """Each `Axis.functions`, for one side shared by the axes, in one orthonormal basis.
+    def coordinates(self, axis: Axis, order: int) -> Array:
+        """`Axis.functions` in an orthonormal basis of the side, which all users share.
 
-        Returns an (order, basis) matrix for each.
+        The shape is (order, basis). A `complete` method needs none: its kernels choose a rule.
         """
-        on_rule: dict[int, Array] = {}
-
-        def hardest(nodes: int) -> Array:
-            on_rule[nodes] = carriers(axes, nodes)
-            highest = on_rule[nodes] * weighted_legendre(nodes, max(orders))[-1]
-            return highest @ highest.conj().T
-
-        rates = [[axis.radians(side) for axis in axes] for side in (-1, 1)]
-        nodes = settled_nodes(hardest, max(max(r) - min(r) for r in rates), 2 * max(orders))
-        table = weighted_legendre(nodes, max(orders))
-        return [table[:order] * e for order, e in zip(orders, on_rule[nodes], strict=True)]
+        raise NotImplementedError
 
     def functions(self, axis: Axis, x: Array, order: int) -> Array:
         """What the aperture realises of `Axis.functions`: (x, order)."""

@@ -1,5 +1,6 @@
 """The paper's fixed Gauss-Legendre grid."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,21 +11,23 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Frozen
 from .._doubts import ResolutionWarning, doubt
+from ..kernels.estimates import GRAM_PRECISION, degree_for_pole, degree_for_wave
+from ..kernels.fill import fill_grid
 from ..runtime import threads
-from ..scenario import Aperture, Scenario, checked_scenario, size_of, snr_of
+from ..scenario import Antenna, Aperture, Scenario, checked_scenario, size_of, snr_of
 from ..settings import Settings
 from . import limits
 from .beamformers import Beamformer, call
-from .envelope import node_table, sample
 from .functional import gauss_rule, whole_count
-from .geometry import links_of
-from .modes import GRAM_PRECISION, compress
-from .quadrature import degree_for_pole, degree_for_wave
+from .geometry import axes_of
+from .links import given_rows, surveyed
+from .modes import compress
 from .reduced import Reduced
 from .series import Series, product_grid, synthesise
 
 # Decays, in nepers, of the fastest wave that a grid leaves out: too little, and ample.
 _ALIASED, _RESOLVED = 6.0, 14.0
+_PARALLEL_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -110,17 +113,18 @@ def _orders_for(scenario: Scenario, decay: float) -> tuple[int, int]:
 
     On the BS, two users' carriers beat. On a user, its carrier is common to all that it hears.
     """
-    links, degrees = links_of(scenario), []
+    links, degrees = surveyed(given_rows(scenario)), []
+    axes = [axes_of(scenario, k) for k in range(len(links))]
     for i in range(4):
-        rates = np.array([[link.axes[i].radians(side) for side in (-1, 1)] for link in links])
+        rates = np.array([[own[i].radians(side) for side in (-1, 1)] for own in axes])
         beat = np.ptp(rates, axis=0).max() if i > 1 else 0.0
         needs = (
             max(
-                degree_for_wave(beat + 2 * link.radians[i], decay),
-                degree_for_pole(2 * link.clearance / link.axes[i].length, decay),
+                degree_for_wave(beat + 2 * link["radians"][i], decay),
+                degree_for_pole(2 * link["clearance"] / link["lengths"][i], decay),
             )
             for link in links
-            if link.axes[i].length
+            if link["lengths"][i]
         )
         degrees.append(max(needs, default=1))
     return math.ceil(max(degrees[2:]) / 2), math.ceil(max(degrees[:2]) / 2)
@@ -133,19 +137,34 @@ def sample_on(scenario: Scenario, grid: Grid, settings: Settings) -> SampledChan
     needed = 16.0 * (bs_order**2 * (sum(rows) + 3 * max(rows) + 8) + 2 * max(rows) ** 2)
     limits.check_memory(needed, settings.memory_limit, "use fewer user_points or bs_points")
 
-    nodes, weights, samples = [], [], []
-    for link in links_of(scenario):
-        orders = user_order, user_order, bs_order, bs_order
-        rules = [gauss_rule(axis.length, n) for axis, n in zip(link.axes, orders, strict=True)]
-        tables = node_table(link.axes[:2], rules[:2]), node_table(link.axes[2:], rules[2:])
-        nodes.append(product_grid(rules[0][0], rules[1][0]))
-        weights.append(tables[0][3] ** 2)
-        for table in tables:
-            table[2], table[3] = 0.0, 1.0
-        samples.append(sample(link, *tables))
-    (x, x_weights), (y, y_weights) = rules[2:]
-    bs_weights = np.outer(x_weights, y_weights).ravel()
-    return SampledChannel(product_grid(x, y), bs_weights, nodes, weights, samples)
+    links, (bs_nodes, bs_weights) = (
+        surveyed(given_rows(scenario)),
+        _product_rule(scenario.bs, bs_order),
+    )
+    nodes, weights = zip(*(_product_rule(user, user_order) for user in scenario.users), strict=True)
+    samples = [_sample(links[k : k + 1], nodes[k], bs_nodes) for k in range(len(links))]
+    return SampledChannel(bs_nodes, bs_weights, list(nodes), list(weights), samples)
+
+
+def _product_rule(antenna: Antenna, order: int) -> tuple[Array, Array]:
+    (x, x_weights), (y, y_weights) = (gauss_rule(length, order) for length in size_of(antenna))
+    return product_grid(x, y), np.outer(x_weights, y_weights).ravel()
+
+
+def _sample(link: Array, user_nodes: Array, bs_nodes: Array) -> Array:
+    """h(r, s) itself: the tables of `fill.nodes` get no phase and no weight."""
+    tables = []
+    for nodes, directions in zip(
+        (user_nodes, bs_nodes), link["directions"].reshape(2, 2, 3), strict=True
+    ):
+        tables.append(
+            np.vstack([(nodes @ directions).T, np.zeros(len(nodes)), np.ones(len(nodes))])
+        )
+    out = np.empty((len(user_nodes), len(bs_nodes)), complex)
+    with threads.starting_numba() if out.size >= _PARALLEL_ENTRIES else contextlib.nullcontext():
+        work = [70.0 * out.shape[1]] * len(out)
+        threads.share(fill_grid, work, link, *map(np.ascontiguousarray, tables), out)
+    return out
 
 
 class GridModes(NamedTuple):
@@ -154,7 +173,7 @@ class GridModes(NamedTuple):
     sampled: SampledChannel
     receive: list[Array]  # (modes, M_U) for each user, with the root of its weights
     transmit: Array  # (all modes, M_B), with the root of the BS weights
-    offsets: Array
+    sizes: list[int]
     gram: Array
 
     def received(self, beamformers: Sequence[Beamformer]) -> tuple[Array, Array, float]:
@@ -169,7 +188,7 @@ class GridModes(NamedTuple):
 
         Between its nodes, a grid's beamformer is a sum of conj h(r_i, s) over the users' nodes.
         """
-        parts = np.split(coefficients, self.offsets[1:-1], axis=1)
+        parts = np.split(coefficients, np.cumsum(self.sizes)[:-1], axis=1)
         for k, modes in enumerate(channel.modes):
             series = [Series(modes.axes[:2], modes.receive)]
             at_nodes = synthesise(series, channel.method, self.sampled.user_nodes[k])
@@ -193,5 +212,5 @@ def grid_modes(scenario: Scenario, sampled: SampledChannel) -> GridModes:
 
     work = sum(8 * len(samples) * samples.size for samples in sampled.samples)
     receive, parts = zip(*threads.spread(reduce, range(len(snr)), work), strict=True)
-    transmit, offsets = np.vstack(parts), np.cumsum([0, *map(len, parts)])
-    return GridModes(sampled, list(receive), transmit, offsets, transmit @ transmit.conj().T)
+    transmit, sizes = np.vstack(parts), list(map(len, parts))
+    return GridModes(sampled, list(receive), transmit, sizes, transmit @ transmit.conj().T)

@@ -1,6 +1,8 @@
 """The limits on a request, checked before anything large is allocated."""
 
-_MAX_SNR = 1e16
+from ..kernels.estimates import MAX_NODES
+
+MAX_SNR = 1e16
 
 
 def check_memory(needed: float, limit: float, remedy: str = "") -> None:
@@ -17,8 +19,17 @@ def check_memory(needed: float, limit: float, remedy: str = "") -> None:
 
 def check_snr(snr: float, k: int) -> None:
     """Refuse a link whose noise lies below the rounding error of its channel."""
-    if not snr <= _MAX_SNR:
+    if not snr <= MAX_SNR:
         raise ValueError(
             f"users[{k}] has gain * current_budget / noise_variance = {snr:.3g}, above the limit "
-            f"of {_MAX_SNR:.0e} (160 dB); check their units, or raise noise_variance"
+            f"of {MAX_SNR:.0e} (160 dB); check their units, or raise noise_variance"
+        )
+
+
+def check_nodes(nodes: float) -> None:
+    """Refuse an integral that is too long."""
+    if nodes > MAX_NODES:
+        raise ValueError(
+            f"an integral across an aperture needs over {MAX_NODES} nodes an axis; the aperture "
+            "is too many wavelengths wide, or a user is too close to it"
         )

@@ -1,18 +1,17 @@
 """A user's channel as a few modes, ``h(r, s) = sum_m receive_m(r) transmit_m(s)``."""
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..kernels import modes as kernels
-from .envelope import expand, first_orders
+from ..kernels.estimates import GRAM_PRECISION, allowances
+from ..runtime.heap import Heap
 from .functional import Functional
-from .geometry import Axis, Link
-
-# Modes below this share of the energy are lost in a Gram matrix, and need an SVD.
-GRAM_PRECISION = 1e-13
+from .geometry import Axis
+from .links import bases_of
 
 
 class Modes(NamedTuple):
@@ -26,61 +25,77 @@ class Modes(NamedTuple):
     transmit: Array
 
 
-class Budget(NamedTuple):
-    """How much of one user's channel may be given up, at a relative `accuracy` of the rate.
+def modes_of(link: np.void, heap: Heap, axes: tuple[Axis, ...]) -> Modes:
+    """Read the modes that a link has in its own bases."""
+    bases, (a, b, x, y), count = bases_of(link, heap), link["ranks"], link["modes"]
+    receive = heap.read(link["receive"], complex, count, a, b).conj()
+    transmit = heap.read(link["transmit"], complex, count, x, y)
+    return Modes(axes, _in_legendre(receive, *bases[:2]), _in_legendre(transmit, *bases[2:]))
 
-    The constants leave WMMSE's error over 10 times below `accuracy` on random geometries.
+
+def _in_legendre(functions: Array, along_x: Array, along_y: Array) -> Array:
+    """Functions (n, rank, rank) in two bases as coefficients of `Axis.functions`."""
+    count, rows, columns = functions.shape
+    half = functions.reshape(count * rows, columns) @ along_y.astype(complex)
+    return (along_x.T @ half.reshape(count, rows, -1).view(float)).view(complex)
+
+
+def as_seen(method: Functional, axis: Axis, basis: Array) -> tuple[Array, Array, Array]:
+    """What a method's aperture realises of one axis's basis.
+
+    Returns a map to orthonormal coordinates of that, the map that takes combiners back, and the
+    method's own `coordinates`.
     """
-
-    link: Link
-    snr: float  # current budget over noise variance
-    cap: int
-    accuracy: float
-
-    def _scales(self, energy: float) -> tuple[float, float, float]:
-        """Rough values of a mode's gain, the capacity in nats, and the streams that share it."""
-        streams, gain = min(self.link.strong_modes, self.cap), energy / self.link.strong_modes
-        capacity = streams * math.log1p(gain * self.snr / streams)
-        return gain, capacity, min(max(capacity, 1.0), streams)
-
-    def weakest_mode(self, energy: float) -> float:
-        """A receiver that ignores a mode loses at most its SNR under one stream's power."""
-        gain, capacity, streams = self._scales(energy)
-        return self.accuracy * min(3 * capacity * streams / self.snr, 0.03 * gain)
-
-    def unresolved(self, energy: float) -> float:
-        """An error in the polynomials adds to the interference in amplitude, not in power."""
-        gain, capacity, streams = self._scales(energy)
-        scale = min(capacity * max(capacity, 1.0) * streams / self.snr, gain)
-        return min(100 * self.accuracy**2 * scale, self.weakest_mode(energy) / 10)
-
-    def first_orders(self) -> list[int]:
-        """The orders to try first."""
-        energy = self.link.energy
-        return first_orders(self.link, self.unresolved(energy) / energy if energy > 0 else 1e-10)
+    if method.complete or not axis.length:
+        return np.eye(len(basis)), np.eye(len(basis)), basis
+    table = basis @ method.coordinates(axis, basis.shape[1])
+    vectors, values, _ = np.linalg.svd(table, full_matrices=False)
+    kept = values > 1e-11 * values[0]
+    return vectors[:, kept] * values[kept], vectors[:, kept] / values[kept], table
 
 
-def modes_of(budget: Budget, orders: list[int], method: Functional, memory_limit: float) -> Modes:
-    """Expand one user's channel and keep the modes that matter."""
-    envelope = expand(budget.link, method, orders, budget.unresolved, memory_limit)
-    a, b, x, y = envelope.fields.shape
-    floor = budget.weakest_mode(envelope.energy)
-    receive, transmit = compress(envelope.seen.reshape(a * b, -1), envelope.energy, floor)
+def compress_as_seen(
+    link: np.void, heap: Heap, axes: Sequence[Axis], method: Functional
+) -> list[Array]:
+    """Give a link that has only its expansion the modes that a method's apertures see.
+
+    Returns the method's coordinates of the two bases on the BS. If the apertures see too little
+    of the channel for the expansion's error, the link gets -1 modes and its true share.
+    """
+    stages, restore, tables = [heap.read(link["transmit"], complex, *link["ranks"])], [], []
+    for axis, basis in zip(axes, bases_of(link, heap), strict=True):
+        factor, inverse, table = as_seen(method, axis, basis)
+        tables.append(table)
+        # Each product moves the first axis to the end.
+        stages.append(np.tensordot(stages[-1], factor, (0, 0)))
+        restore.append(inverse)
+    a, b, x, y = stages[4].shape
+    seen, energy = stages[4].reshape(a * b, x * y), float(np.vdot(stages[4], stages[4]).real)
+    weakest, unresolved = allowances(link, energy)
+    if (
+        energy < link["share"] * link["energy"] / 2
+        and link["error"] > kernels.ALL_AXES * unresolved
+    ):
+        link["share"], link["modes"] = energy / link["energy"], -1
+        return []
+    receive, transmit = compress(seen, energy, weakest)
     if not method.complete:
-        transmit = receive @ envelope.fields.reshape(a * b, -1)
-    receive = receive.conj().reshape(-1, a, b)
-    along_a, along_b = envelope.restore
-    if along_a is not None and along_b is not None:
-        receive = along_a @ receive @ along_b.T
-    return Modes(budget.link.axes, receive, transmit.reshape(-1, x, y))
+        transmit = receive @ stages[2].reshape(-1, a * b).T
+    receive = restore[0] @ receive.reshape(-1, a, b) @ restore[1].T
+    link["modes"] = len(receive)
+    link["receive"], link["transmit"] = (
+        heap.hold(np.ascontiguousarray(receive)),
+        heap.hold(np.ascontiguousarray(transmit)),
+    )
+    return tables[2:]
 
 
 def compress(channel: Array, energy: float, floor: float) -> tuple[Array, Array]:
     """`kernels.modes.compress`, for any floor. At least one mode is kept."""
     if floor > GRAM_PRECISION * energy > 1e-280:
-        receive, transmit = kernels.compress(channel, floor)
-        if receive.size:
-            return receive, transmit
+        transmit, receive = channel.copy(), np.empty((min(channel.shape), len(channel)), complex)
+        if count := kernels.compress(transmit, floor, receive):
+            return receive[:count], transmit[:count].copy()
     left, singular, right = np.linalg.svd(channel, full_matrices=False)
     kept = slice(max(np.count_nonzero(singular**2 > max(floor, 1e-26 * energy)), 1))
     return left[:, kept].conj().T, singular[kept, None] * right[kept]

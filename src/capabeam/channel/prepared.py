@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._checks import Array, check_version, read_only
+from .._checks import Array, check_version, raised, read_only
 from ..runtime import pools
 from ..scenario import Scenario, checked_scenario
 from ..settings import Settings, takes
@@ -51,7 +51,7 @@ class Channel:
         return np.split(read_only(stacked * norms[:, None]), self._reduced.offsets[1:-1])
 
     def __repr__(self) -> str:
-        return f"Channel(method={self.method!r}, modes={np.diff(self._reduced.offsets).tolist()})"
+        return f"Channel(method={self.method!r}, modes={self._reduced.sizes})"
 
     def __getstate__(self) -> stored.Stored:
         return stored.store(self._reduced)
@@ -59,7 +59,7 @@ class Channel:
     def __setstate__(self, state: stored.Stored | dict[str, Any]) -> None:
         if isinstance(state, dict):  # 0.1.0 pickled its fields
             names = "scenario", "accuracy", "_method", "_modes", "_gram"
-            reduced = Reduced(*(state[name] for name in names))
+            reduced = Reduced.of_modes(*(state[name] for name in names))
         else:
             check_version(state[0]["format_version"], stored.FORMAT_VERSION, "this pickle")
             reduced = stored.restore(*state)
@@ -91,4 +91,5 @@ def prepare(scenario: Scenario, method: str = "functional", **settings: Any) -> 
     checked, hardware = Settings(**settings), method_named(method, settings)
     hardware.doubt(checked_scenario(scenario))
     with pools.serial_blas():
-        return wrap(reduce(scenario, hardware, checked.accuracy, checked.memory_limit))
+        (outcomes,) = reduce([scenario], hardware, checked.accuracy, checked.memory_limit)
+    return wrap(raised(outcomes[0]))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from .._checks import Array, read_only
-
-_MAX_NODES = 20_000
+from ..kernels.estimates import degree_for_wave
+from .limits import check_nodes
 
 
 @lru_cache(maxsize=256)
@@ -37,31 +37,9 @@ def _table(nodes: int, order: int) -> Array:
 _small_table = lru_cache(maxsize=512)(_table)
 
 
-def degree_for_wave(radians: float, decay: float) -> float:
-    """The degree n at which the coefficients of exp(j radians t) are down by exp(-decay).
-
-    They fall like the Bessel function J_n(radians); this solves Debye's estimate of it.
-    """
-    radians = max(radians, 1e-12)
-    degree = radians + decay + 2 * (radians * decay**2) ** (1 / 3)
-    for _ in range(5):
-        ratio = max(degree / radians, 1 + 1e-9)
-        degree = (decay + degree * math.sqrt(1 - ratio**-2)) / math.acosh(ratio)
-    return degree
-
-
-def degree_for_pole(distance: float, decay: float) -> float:
-    """Likewise, for a function with a singularity at this distance from [-1, 1]."""
-    return decay / math.asinh(distance)
-
-
 def round_up(nodes: float) -> int:
     """The next size on a ladder of ratio 1.19, so that drops share their cached rules."""
-    if nodes > _MAX_NODES:
-        raise ValueError(
-            f"an integral across an aperture needs over {_MAX_NODES} nodes an axis; the aperture "
-            "is too many wavelengths wide, or a user is too close to it"
-        )
+    check_nodes(nodes)
     step = max(math.floor(4 * math.log2(nodes)), 12)
     while (size := round(2 ** (step / 4))) < nodes:
         step += 1

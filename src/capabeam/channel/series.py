@@ -10,14 +10,27 @@ from .._checks import Array
 from .functional import Functional
 from .geometry import Axis
 
-CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES = 2_000_000
 
 
 class Series(NamedTuple):
-    """Functions on one aperture: `coefficients` (functions, px, py) of `Axis.functions`."""
+    """Functions on one aperture: `coefficients` (functions, px, py) of `Axis.functions`.
+
+    With `bases`, they are those of each axis's combinations of these.
+    """
 
     axes: Sequence[Axis]
     coefficients: Array
+    bases: Sequence[Array] = ()
+
+    def order(self, i: int) -> int:
+        """How many `Axis.functions` axis i uses."""
+        return self.bases[i].shape[1] if self.bases else self.coefficients.shape[i + 1]
+
+    def table(self, i: int, method: Functional, x: Array) -> Array:
+        """What a method realises of axis i's functions: (p, x)."""
+        table = method.functions(self.axes[i], x, self.order(i)).T
+        return self.bases[i] @ table if self.bases else table
 
 
 def checked_points(points: Any) -> Array:
@@ -30,42 +43,54 @@ def checked_points(points: Any) -> Array:
     return array
 
 
-def synthesise(terms: Sequence[Series], method: Functional, points: Array) -> Array:
-    """The sum of the series at `points`, (n, functions). It is zero outside the aperture."""
+def synthesise(
+    terms: Sequence[Series], method: Functional, points: Array, conjugate: bool = False
+) -> Array:
+    """The sum of the series, or its conjugate, at `points`: (n, functions).
+
+    It is zero outside the aperture.
+    """
     count = len(terms[0].coefficients)
-    values = np.zeros((len(points), count), complex)
-    if not values.size:
-        return values
-    (x, at_x), (y, at_y) = (np.unique(column, return_inverse=True) for column in points.T)
+    if not count * len(points):
+        return np.zeros((len(points), count), complex)
+    run = int((points[:, 0] != points[0, 0]).argmax()) or len(points)
+    x, y, picks = points[::run, 0], points[:run, 1], None
+    if len(x) * run != len(points) or not np.array_equal(product_grid(x, y), points):
+        (x, at_x), (y, at_y) = (np.unique(column, return_inverse=True) for column in points.T)
+        picks = at_x * len(y) + at_y
     if len(x) * len(y) <= 2 * len(points):
         tables = [[_table(term, i, method, t) for term in terms] for i, t in enumerate((x, y))]
-        return on_grid(terms, *tables)[at_x, at_y]
+        values = on_grid(terms, tables, conjugate).reshape(-1, count)
+        return values if picks is None else values[picks]
+    values = np.zeros((len(points), count), complex)
     for term in terms:
         flat = term.coefficients.reshape(count, -1).T
-        step = CHUNK_ENTRIES // max(len(flat), 1000) + 1
+        step = _CHUNK_ENTRIES // max(len(flat), 1000) + 1
         for first in range(0, len(points), step):
             chunk = points[first : first + step]
             along_x, along_y = (_table(term, i, method, chunk[:, i]).T for i in (0, 1))
             products = along_x[:, :, None] * along_y[:, None, :]
             values[first : first + step] += products.reshape(len(products), -1) @ flat
-    return values
+    return values.conj() if conjugate else values
 
 
-def on_grid(terms: Sequence[Series], along_x: Sequence[Array], along_y: Sequence[Array]) -> Array:
-    """Sum the series on a product grid, (x, y, functions), from each one's (order, n) tables."""
+def on_grid(terms: Sequence[Series], tables: Sequence[Sequence[Array]], conjugate: bool) -> Array:
+    """Sum the series on a product grid, (x, y, functions), from (order, n) tables for x and y."""
+    along_x, along_y = tables
     halves = [
         (term.coefficients @ table).transpose(1, 2, 0)
         for term, table in zip(terms, along_y, strict=True)
     ]
-    return np.tensordot(np.vstack(along_x), np.vstack(halves), (0, 0))
+    left, right = np.vstack(along_x), np.vstack(halves)
+    return np.tensordot(*((left.conj(), right.conj()) if conjugate else (left, right)), (0, 0))
 
 
 def _table(term: Series, i: int, method: Functional, x: Array) -> Array:
     axis = term.axes[i]
     inside = abs(x) <= (axis.length / 2 * (1 + 1e-6) or np.inf)
-    return method.functions(axis, x * inside, term.coefficients.shape[i + 1]).T * inside
+    return term.table(i, method, x * inside) * inside
 
 
 def product_grid(x: Array, y: Array) -> Array:
     """The points (len(x) len(y), 2), with y running fastest."""
-    return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    return np.column_stack([x.repeat(len(y)), np.tile(y, len(x))])

@@ -1,7 +1,6 @@
 """The discrete-array baseline: a centred grid of elements on each aperture."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -47,10 +46,9 @@ class Spda(Functional):
         count = whole_count(axis.length / spacing)
         return (np.arange(count) - (count - 1) / 2) * spacing, np.full(count, side)
 
-    def coordinates(self, axes: Sequence[Axis], orders: Sequence[int]) -> list[Array]:
-        x, weights = self.rule(axes[0])
-        pairs = zip(axes, orders, strict=True)
-        return [axis.functions(x, order).T * np.sqrt(weights) for axis, order in pairs]
+    def coordinates(self, axis: Axis, order: int) -> Array:
+        x, weights = self.rule(axis)
+        return axis.functions(x, order).T * np.sqrt(weights)
 
     def doubt(self, scenario: Scenario) -> None:
         wavelength, spacing = scenario.wavelength, self.spacing or scenario.wavelength / 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from ..scenario import from_record, to_record
-from .geometry import axes_of, pose_of
+from .geometry import axes_of
 from .methods import method_named
 from .modes import Modes
 from .reduced import Reduced
@@ -39,11 +39,11 @@ def restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Reduced:
     for k in range(len(scenario.users)):
         receive = entry(arrays, f"receive_{k}", complex, None, None, None)
         transmit = entry(arrays, f"transmit_{k}", complex, len(receive), None, None)
-        modes.append(Modes(axes_of(scenario, pose_of(scenario, k), k), receive, transmit))
+        modes.append(Modes(axes_of(scenario, k), receive, transmit))
     rows = sum(len(m.receive) for m in modes)
     method = method_named(header["method"], header["method_settings"])
     gram = entry(arrays, "gram", complex, rows, rows)
-    return Reduced(scenario, header["accuracy"], method, modes, gram)
+    return Reduced.of_modes(scenario, header["accuracy"], method, modes, gram)
 
 
 def entry(arrays: Mapping[str, Array], name: str, kind: type, *shape: int | None) -> Array:

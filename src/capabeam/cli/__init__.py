@@ -14,7 +14,6 @@ from typing import Any
 from .._checks import suggestion
 from .._version import __version__
 from . import reproduce, runs, solve, warmup, wmmse
-from .common import compile_notice
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(parser, commands.choices, sys.argv[1:] if arguments is None else arguments)
     atexit.register(gc.freeze)  # sweeping Numba's objects at exit would take a fifth of a run
     try:
-        with compile_notice(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             options.run(options)
             sys.stdout.flush()

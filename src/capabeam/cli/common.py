@@ -1,17 +1,11 @@
-"""What the commands share: flags, tables, and word of compilation."""
+"""What the commands share: flags and tables. Like the commands, it imports no Numba."""
 
 import argparse
-import contextlib
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
-from ..report import Report
 from ..settings import DECLARED, DEFAULTS, Step, names_of
 from ..units import quantity
 
@@ -69,7 +63,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def record_of(result: Report, shares: Any) -> dict[str, Any]:
+def record_of(result: Any, shares: Any) -> dict[str, Any]:
     """A result as plain data; `shares` is each user's part of the budget."""
     names = (
         "rates",
@@ -107,48 +101,8 @@ def describe(record: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-class Stopwatch(event.Listener):  # type: ignore[misc]
-    """Times a call, apart from the time that Numba spends loading or compiling kernels."""
+def stopwatch() -> Any:
+    """A new `watching.Stopwatch`."""
+    from .watching import Stopwatch
 
-    def __init__(self) -> None:
-        self.lock, self.waiting, self.since, self.loading = threading.Lock(), 0, 0.0, 0.0
-        self.record: dict[str, float] = {}
-
-    def on_start(self, _: Any) -> None:
-        with self.lock:
-            self.waiting += 1
-            self.since = time.perf_counter() if self.waiting == 1 else self.since
-
-    def on_end(self, _: Any) -> None:
-        with self.lock:
-            self.waiting -= 1
-            self.loading += 0.0 if self.waiting else time.perf_counter() - self.since
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Time the block, and leave the outcome in `record`."""
-        began = time.perf_counter()
-        with event.install_listener("numba:compiler_lock", self):
-            yield
-        seconds = time.perf_counter() - began - self.loading
-        self.record = {"seconds": seconds, "loading_seconds": self.loading}
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    said = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.said:
-            self.said = True
-            print(
-                "capabeam: compiling kernels (on first use only; they are then cached)",
-                file=sys.stderr,
-            )
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-def compile_notice() -> Any:
-    """A context in which the first compilation is announced on stderr."""
-    return event.install_listener("numba:compile", _Notice())
+    return Stopwatch()

@@ -7,12 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..channel.methods import METHODS
-from ..design import solve
 from ..io.files import replacing
 from ..plots import canvas, plot_sweep
 from ..presets import paper_scenario
 from ..sweep.results import Average
-from ..sweep.runner import run_sweep
 from . import common
 from .runs import summary
 
@@ -39,13 +37,17 @@ def register(commands: Any) -> None:
 
 def run(options: common.Arguments) -> None:
     """Redraw the paper's three figures and its timing table, with all three methods."""
+    from .. import run_sweep
+    from .watching import compile_notice
+
     folder, drops = Path(options.out), _FULL_DROPS if options.full else options.drops
     folder.mkdir(parents=True, exist_ok=True)
     canvas.check_picture(folder / "users.png")
     sections = []
     for key, values in _FIGURES.items():
         spec = {"drops": drops, "methods": list(METHODS), "vary": {key: values}}
-        found = run_sweep(spec, folder / f"{key}.db", workers=options.workers)
+        with compile_notice():
+            found = run_sweep(spec, folder / f"{key}.db", workers=options.workers)
         canvas.save(plot_sweep(folder / f"{key}.db"), folder / f"{key}.png")
         sections.append(f"{summary(found)}\n\n{_findings(key, found)}")
     sections.append(_timing(min(drops, _TIMED_DROPS)))
@@ -71,6 +73,8 @@ def _findings(key: str, found: list[Average]) -> str:
 
 
 def _timing(drops: int) -> str:
+    from .. import solve
+
     rows = []
     for area, published in _PUBLISHED.items():
         scenarios = [paper_scenario((0, drop), user_size=area**0.5) for drop in range(drops)]

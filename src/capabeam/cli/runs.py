@@ -7,11 +7,9 @@ from typing import Any
 
 from ..io import tables
 from ..io.files import check_output
-from ..io.solutions import load_solution
 from ..plots import canvas, plot_sweep
 from ..sweep import store
 from ..sweep.results import Average, load_sweep
-from ..sweep.runner import run_sweep
 from ..sweep.spec import load_spec
 from . import common
 from .common import Arguments
@@ -45,8 +43,12 @@ def sweep(options: Arguments) -> None:
         return
     if not options.out:
         raise ValueError("sweep needs --out RUN.db, or --dry-run")
+    from .. import run_sweep
+    from .watching import compile_notice
+
     keywords = common.given(options, ("workers", "scheduler"))
-    found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
+    with compile_notice(shared=True):
+        found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
     print(summary(found))
     if any(average.failed for average in found):
         with store.reading(options.out) as run:
@@ -115,4 +117,6 @@ def plot(options: Arguments) -> None:
     elif options.x:
         raise ValueError("--x applies to a run, not to a saved solution")
     else:
+        from .. import load_solution
+
         draw(load_solution(options.file), out)

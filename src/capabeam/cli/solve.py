@@ -6,16 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import keys, plots
-from ..channel.grid import Grid
 from ..channel.methods import METHODS
-from ..design import solve
-from ..evaluation import evaluate
-from ..io import scenarios, solutions
+from ..io import scenarios
 from ..io.files import check_output
 from ..plots import canvas
 from ..scenario import Scenario
 from ..settings import PRECODERS
-from ..solution import Solution, beamformers_of
 from . import common
 from .common import Arguments, given
 
@@ -65,6 +61,10 @@ def register(commands: Any) -> None:
 
 def run(options: Arguments) -> None:
     """Design the beamformers of one scenario; with no arguments, the paper's setup."""
+    from .. import Grid, evaluate, solve
+    from ..io import solutions
+    from ..solution import beamformers_of
+
     scenario = _scenario(options)
     if options.save:
         check_output(options.save, solutions.SUFFIXES)
@@ -76,8 +76,8 @@ def run(options: Arguments) -> None:
     if options.start:
         keywords["start"] = solutions.load_solution(options.start)
 
-    watch = common.Stopwatch()
-    with watch.running():
+    watch = common.stopwatch()
+    with watch.running(shared=True):
         solution = solve(scenario, options.method, options.precoder, **keywords)
     if options.save:
         solutions.save_solution(solution, options.save)
@@ -87,14 +87,15 @@ def run(options: Arguments) -> None:
         record["claimed_sum_rate"] = solution.claimed_sum_rate
     if options.verify:
         shared = common.given_settings(options, "channel")
-        found = evaluate(scenario, beamformers_of(solution), options.method, **shared)
+        with common.stopwatch().running():
+            found = evaluate(scenario, beamformers_of(solution), options.method, **shared)
         record["verified"] = vars(found) | {"rates": found.rates.tolist()}
     print(json.dumps(record, indent=2) if options.json else _describe(scenario, record))
     if options.plot:
         draw(solution, Path(options.plot))
 
 
-def draw(solution: Solution, name: Path) -> None:
+def draw(solution: Any, name: Path) -> None:
     """Write a solution's three pictures beside `name`."""
     for title, plot in _PICTURES.items():
         path = name.with_stem(f"{name.stem}-{title}")

@@ -3,8 +3,6 @@
 import time
 from typing import Any
 
-from ..runtime import cache
-from ..warmup import warm_all
 from . import common
 
 
@@ -15,8 +13,13 @@ def register(commands: Any) -> None:
 
 def run(_: common.Arguments) -> None:
     """Compile every kernel into the cache, for example while building an image."""
+    from ..runtime import cache
+    from ..warmup import warm_all
+    from .watching import compile_notice
+
     began = time.perf_counter()
-    warm_all()
+    with compile_notice(shared=True):
+        warm_all()
     folders = ", ".join(sorted(map(str, cache.in_use)))
     if not folders:
         raise OSError(

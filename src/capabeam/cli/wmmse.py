@@ -10,8 +10,6 @@ import numpy as np
 
 from .. import units
 from .._doubts import doubt
-from ..backend.batch import BatchResult, wmmse_batch
-from ..backend.single import wmmse
 from ..io import arrays
 from ..io.channels import read_channels
 from ..io.files import check_output
@@ -49,6 +47,8 @@ def register(commands: Any) -> None:
 
 def run(options: Arguments) -> None:
     """Design precoders for channel matrices in a file."""
+    from .. import BatchResult, wmmse, wmmse_batch
+
     if options.out:
         check_output(options.out, arrays.SUFFIXES)
         if Path(options.out).resolve() == Path(options.channels).resolve():
@@ -61,7 +61,7 @@ def run(options: Arguments) -> None:
     print(echo, file=sys.stderr)
     keywords = levels | common.given(options, ("weights", "streams"))
     keywords |= common.given_settings(options, "solver")
-    watch = common.Stopwatch()
+    watch = common.stopwatch()
     with watch.running():
         result = (wmmse_batch if file.batched else wmmse)(file.channels, **keywords)
 
@@ -120,7 +120,7 @@ def _without_nan(value: Any) -> Any:
     return entries.tolist()
 
 
-def _describe_batch(result: BatchResult) -> str:
+def _describe_batch(result: Any) -> str:
     solved = result.sum_rate[np.isfinite(result.sum_rate)]
     if not solved.size:
         raise ValueError(

@@ -1,82 +1,72 @@
 """Monotone ascent of the weighted sum rate. Notation: see `woodbury`.
 
-Plain WMMSE moves power by about 1 / SNR a step. Taking W from whichever link is receiving (the
-downlink for u, the dual uplink for v) moves it at once, and settles which streams live. What
-remains is the slow turning of the combiners, which quasi-Newton steps on the uplink finish.
+A cycle alternates between the downlink and its dual uplink, which settles the powers. What remains
+is the slow turning of the combiners, which quasi-Newton steps on the uplink finish.
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from .._checks import Array
 from ..runtime import blas
 from ..runtime.blas import PLAIN
-from ..runtime.jit import helper, kernel
-from .batches import AscentArrays, ProblemArrays
-from .woodbury import to_coefficients, to_received, update_beamformers, update_combiner
+from ..runtime.intrinsics import CANCELLED, floats
+from ..runtime.jit import helper, whole
+from . import dense
+from .alternation import refill, respond
+from .problems import Problem
+from .woodbury import Point, to_received, update_beamformers
 
 RUNNING, AT_BOUND, CONVERGED = 0, 1, 2
+# How to alternate: so that the streams stay the same, can only die, or are chosen afresh.
+NOT_AT_ALL, GENTLY, BOLDLY = map(whole, range(3))
 
 # Within this gap to the bound, a small gradient is evidence enough of convergence.
 NARROW_GAP = 1e-3
+_COSTLY = 250  # streams, from which a cycle that only confirms is not worth its time
 _WORTH_ALTERNATING = 5e-3
 _CYCLE, _MEMORY, _BACKTRACKS = 16, 8, 8
 
-Point = tuple[float, Array, Array, Array]
+
+class Ascent(NamedTuple):
+    """Where an ascent stands. The first `count` entries of `history` are its rates so far."""
+
+    uplink: Array
+    edges: Array
+    point: Point
+    history: Array
+    count: int  # type: ignore[assignment]
+    state: int
 
 
 @helper
-def _alternate(
-    received: Array, offsets: Array, weights: Array, edges: Array, width: int, negligible: float
-) -> tuple[Array, Array]:
-    """The next uplink, with each user's streams decoupled and the dead ones dropped."""
-    uplink, kept = blas.zeros(edges[-1], width), np.zeros(edges.size, np.int64)
-    for k in range(weights.size):
-        kept[k + 1] = kept[k]
-        if edges[k + 1] == edges[k]:
-            continue
-        _, combiner, weight_factor = update_combiner(received, offsets, edges, k)
-        rotation = blas.matrix(combiner.shape[0], combiner.shape[0])
-        blas.column_gram(weight_factor, rotation)
-        mse_weights = blas.eigh(rotation)
-        alive = mse_weights.size
-        while alive > 0 and not weights[k] * math.log(mse_weights[alive - 1]) > negligible:
-            alive -= 1
-        kept[k + 1] += alive
-        blas.scale(rotation, math.sqrt(weights[k]))
-        own = uplink[kept[k] : kept[k + 1], : combiner.shape[1]]
-        blas.product(rotation[:alive], PLAIN, combiner, PLAIN, own)
-    blas.normalise(uplink)
-    return uplink[: kept[-1]], kept
-
-
-@helper
-def _gradient(point: Point, offsets: Array, uplink: Array, edges: Array) -> tuple[Array, float]:
+def _gradient(problem: Problem, point: Point, uplink: Array, edges: Array) -> tuple[Array, float]:
     """Half the gradient along the sphere of unit power, and the price of power."""
-    _, heard, mixing, _ = point
-    coupling = blas.matrix(edges[-1], edges[-1])
+    offsets, heard, mixing = problem.offsets, point.heard, point.mixing
+    coupling = dense.matrix(edges[-1], edges[-1])
     blas.column_gram(mixing, coupling)
-    blas.mirror(coupling)
-    gradient = blas.zeros(uplink.shape[0], uplink.shape[1])
+    dense.mirror(coupling)
+    gradient = dense.zeros(uplink.shape[0], uplink.shape[1])
     for k in range(offsets.size - 1):
         first, last, top, bottom = edges[k], edges[k + 1], offsets[k], offsets[k + 1]
         own = gradient[first:last, : bottom - top]
         blas.product(coupling[first:last], PLAIN, heard[:, top:bottom], PLAIN, own)
-    price = blas.inner(uplink, gradient)
-    blas.add(gradient, -price, uplink)
+    price = dense.inner(uplink, gradient)
+    dense.add(gradient, -price, uplink)
     return gradient, price
 
 
 @helper
 def _interference(received: Array, offsets: Array, edges: Array) -> Array:
     """The interference power in each mode."""
-    power = np.zeros(received.shape[1])
+    power = dense.vector(received.shape[1])
     for k in range(offsets.size - 1):
+        own = power[offsets[k] : offsets[k + 1]]
         for i in range(received.shape[0]):
             if not edges[k] <= i < edges[k + 1]:
-                for row in range(offsets[k], offsets[k + 1]):
-                    power[row] += received[i, row].real ** 2 + received[i, row].imag ** 2
+                row = floats(received, i)[2 * offsets[k] :]
+                for j in range(own.size):
+                    own[j] += row[2 * j] * row[2 * j] + row[2 * j + 1] * row[2 * j + 1]
     return power
 
 
@@ -86,138 +76,165 @@ def _precondition(
 ) -> None:
     """Divide by the curvature: a stream pays for a mode in proportion to its own MSE."""
     for k in range(offsets.size - 1):
+        own = interference[offsets[k] : offsets[k + 1]]
         for i in range(edges[k], edges[k + 1]):
-            for j in range(offsets[k + 1] - offsets[k]):
-                step[i, j] *= 1 / (1 + errors[i] * interference[offsets[k] + j])
+            row = floats(step, i)
+            for j in range(own.size):
+                factor = 1 / (1 + errors[i] * own[j])
+                row[2 * j], row[2 * j + 1] = row[2 * j] * factor, row[2 * j + 1] * factor
 
 
 @helper
 def _quasi_newton(
-    gram: Array,
-    offsets: Array,
-    weights: Array,
+    problem: Problem,
     uplink: Array,
     edges: Array,
     point: Point,
     interference: Array,
     negligible: float,
     history: Array,
-    cancel: Array,
+    queue: Array,
 ) -> tuple[Array, Point, int]:
     """L-BFGS steps that each raise the rate, until `history` is full. Return how many, last."""
     streams, width = uplink.shape
-    moves, turns = blas.matrix(_MEMORY * streams, width), blas.matrix(_MEMORY * streams, width)
-    curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
-    errors = point[3]
-    gradient, price = _gradient(point, offsets, uplink, edges)
+    moves, turns = dense.matrix(_MEMORY * streams, width), dense.matrix(_MEMORY * streams, width)
+    curvatures, shares = dense.vector(whole(_MEMORY)), dense.vector(whole(_MEMORY))
+    offsets, errors = problem.offsets, point.errors
+    gradient, price = _gradient(problem, point, uplink, edges)
     stretch, stored = 1 / price, 0
     for taken in range(history.size):
-        step = blas.clone(gradient)
+        step = dense.clone(gradient)
         for age in range(min(stored, _MEMORY)):
             i = (stored - 1 - age) % _MEMORY
-            shares[i] = blas.inner(moves[i * streams : (i + 1) * streams], step) / curvatures[i]
-            blas.add(step, -shares[i], turns[i * streams : (i + 1) * streams])
+            shares[i] = dense.inner(moves[i * streams : (i + 1) * streams], step) / curvatures[i]
+            dense.add(step, -shares[i], turns[i * streams : (i + 1) * streams])
         _precondition(step, interference, errors, offsets, edges)
-        blas.scale(step, stretch)
+        dense.scale(step, stretch)
         for age in range(min(stored, _MEMORY) - 1, -1, -1):
             i = (stored - 1 - age) % _MEMORY
-            back = blas.inner(turns[i * streams : (i + 1) * streams], step) / curvatures[i]
-            blas.add(step, shares[i] - back, moves[i * streams : (i + 1) * streams])
+            back = dense.inner(turns[i * streams : (i + 1) * streams], step) / curvatures[i]
+            dense.add(step, shares[i] - back, moves[i * streams : (i + 1) * streams])
 
         trial, reached = uplink, point
         for _ in range(_BACKTRACKS):
-            if cancel[0] or not blas.inner(gradient, step) > negligible:
+            if queue[CANCELLED] or not dense.inner(gradient, step) > negligible:
                 break
-            trial = blas.clone(uplink)
-            blas.add(trial, 1.0, step)
-            blas.normalise(trial)
-            reached = update_beamformers(gram, offsets, weights, trial, edges)
-            if reached[0] > point[0]:
+            trial = dense.clone(uplink)
+            dense.add(trial, 1.0, step)
+            dense.normalise(trial)
+            reached = update_beamformers(problem, trial, edges)
+            if reached.rate > point.rate:
                 break
-            blas.scale(step, 0.3)
-        if not reached[0] > point[0]:
+            dense.scale(step, 0.3)
+        if not reached.rate > point.rate:
             return uplink, point, taken
 
-        move, turn = blas.clone(trial), gradient
-        blas.add(move, -1.0, uplink)
-        uplink, point, history[taken] = trial, reached, reached[0]
+        move, turn = dense.clone(trial), gradient
+        dense.add(move, -1.0, uplink)
+        uplink, point, history[taken] = trial, reached, reached.rate
         if taken + 1 == history.size:
             break
-        gradient, _ = _gradient(point, offsets, uplink, edges)
-        blas.add(turn, -1.0, gradient)
-        curvature = blas.inner(move, turn)
+        gradient, _ = _gradient(problem, point, uplink, edges)
+        dense.add(turn, -1.0, gradient)
+        curvature = dense.inner(move, turn)
         if curvature > 0:
             i = stored % _MEMORY
             blas.copy(move, moves[i * streams : (i + 1) * streams])
             blas.copy(turn, turns[i * streams : (i + 1) * streams])
             _precondition(turn, interference, errors, offsets, edges)
             curvatures[i], stored = curvature, stored + 1
-            stretch = curvature / blas.inner(turn, turns[i * streams : (i + 1) * streams])
+            stretch = curvature / dense.inner(turn, turns[i * streams : (i + 1) * streams])
     return uplink, point, history.size
 
 
-@kernel
+@helper
+def begin(problem: Problem, uplink: Array, edges: Array, limit: int) -> Ascent:
+    """An ascent at its start, which counts as its first iteration."""
+    uplink = dense.clone(uplink[: edges[-1]])
+    dense.normalise(uplink)
+    point, history = update_beamformers(problem, uplink, edges), dense.vector(limit)
+    history[0] = point.rate
+    return Ascent(uplink, edges, point, history, 1, RUNNING)
+
+
+@helper
+def verdict(problem: Problem, ascent: Ascent, goal: float, tolerance: float) -> int:
+    """The state of an ascent that has only begun."""
+    uplink, edges, point, _, _, _ = ascent
+    if point.rate >= (1 - tolerance) * goal:
+        return AT_BOUND
+    if not point.rate > (1 - NARROW_GAP) * goal:
+        return RUNNING
+    gradient, price = _gradient(problem, point, uplink, edges)
+    flat = dense.inner(gradient, gradient) < 0.2 * tolerance * point.rate * price
+    return CONVERGED if flat else RUNNING
+
+
+@helper
+def _alternate(
+    problem: Problem, uplink: Array, edges: Array, point: Point, negligible: float, gently: bool
+) -> tuple[Array, Array, Point, Array]:
+    """`refill` if that raises the rate, else `respond` if that does; and each mode's interference."""
+    received, price = to_received(point, problem.weights, edges)
+    interference = _interference(received, problem.offsets, edges)
+    for cautious in range(int(gently), 2):
+        if cautious:
+            trial, kept = respond(problem, received, edges, negligible)
+        else:
+            trial, kept = refill(problem, point, received, edges, price)
+        reached = update_beamformers(problem, trial, kept)
+        if reached.rate > point.rate:
+            return trial, kept, reached, interference
+    return uplink, edges, point, interference
+
+
+@helper
 def climb(
-    problems: ProblemArrays,
-    ascents: AscentArrays,
+    problem: Problem,
+    ascent: Ascent,
+    goal: float,
     limit: int,
     tolerance: float,
-    cancel: Array,
-) -> None:
-    """Advance, in place, each ascent that is `RUNNING` until it has `limit` iterations or stops.
+    alternating: int,
+    queue: Array,
+) -> Ascent:
+    """Advance until the ascent has `limit` iterations, is within `tolerance` of `goal`, or stops.
 
-    Ascent r belongs to problem ``owners[r]``. It converges when a whole cycle (alternations, then
-    quasi-Newton steps) gains less than `tolerance`, relatively: one small step proves nothing.
+    It converges when a whole cycle gains less than `tolerance`, relatively: one small step proves
+    nothing.
     """
-    grams, offsets, all_weights, _, bounds = problems
-    owners, uplinks, all_edges, coefficients, histories, counts, states = ascents
-    for r in range(owners.size):
-        if states[r] != RUNNING or counts[r] >= limit or cancel[0]:
-            continue
-        gram, weights, bound = grams[owners[r]], all_weights[owners[r]], bounds[owners[r]]
-        edges, history, count = all_edges[r], histories[r], counts[r]
-        uplink = blas.clone(uplinks[r, : edges[-1]])
-        blas.normalise(uplink)
-        point = update_beamformers(gram, offsets, weights, uplink, edges)
-        if count == 0:
-            history[0], count = point[0], 1
-        before = -math.inf
-        while count < limit and not cancel[0] and point[0] < (1 - tolerance) * bound:
-            enough = tolerance * point[0]
-            if point[0] > (1 - NARROW_GAP) * bound:
-                gradient, price = _gradient(point, offsets, uplink, edges)
-                if blas.inner(gradient, gradient) < 0.1 * enough * price:
-                    before = point[0]
-            if not (point[0] > 0 and point[0] - before > enough):
-                states[r] = CONVERGED
-                break
-            before = point[0]
-
-            while True:
-                received, _ = to_received(point[2], point[1], weights, edges)
-                interference = _interference(received, offsets, edges)
-                dead = enough / edges[-1]
-                trial, kept = _alternate(received, offsets, weights, edges, uplink.shape[1], dead)
-                reached = update_beamformers(gram, offsets, weights, trial, kept)
-                gain = reached[0] - point[0]
-                if gain > 0:
-                    uplink, edges, point = trial, kept, reached
-                    history[count], count = point[0], count + 1
-                if not gain > _WORTH_ALTERNATING * point[0] or count == limit or cancel[0]:
-                    break
-
-            if count < limit:
-                room = history[count : min(count + _CYCLE, limit)]
-                uplink, point, taken = _quasi_newton(
-                    gram, offsets, weights, uplink, edges, point, interference,
-                    0.01 * enough, room, cancel,
-                )  # fmt: skip
-                count += taken
-
-        if point[0] >= (1 - tolerance) * bound:
-            states[r] = AT_BOUND
-        counts[r] = count
-        to_coefficients(point[2], offsets, uplink, edges, coefficients[r, : edges[-1]])
-        blas.copy(uplink, uplinks[r, : edges[-1]])
-        for k in range(edges.size):
-            all_edges[r, k] = edges[k]
+    uplink, edges, point, history, count, state = ascent
+    before, state = -math.inf, RUNNING
+    interference = dense.vector(problem.gram.shape[0])
+    while count < limit and not queue[CANCELLED] and point.rate < (1 - tolerance) * goal:
+        enough = tolerance * point.rate
+        if not (point.rate > 0 and point.rate - before > enough):
+            state = CONVERGED
+            break
+        before, gain = point.rate, math.inf
+        while (
+            alternating
+            and gain > _WORTH_ALTERNATING * point.rate
+            and count < limit
+            and not queue[CANCELLED]
+        ):
+            gain = -point.rate
+            uplink, edges, point, interference = _alternate(
+                problem, uplink, edges, point, enough / edges[-1], alternating == GENTLY
+            )
+            gain += point.rate
+            if gain > 0:
+                history[count], count = point.rate, count + 1
+        # The streams have just been chosen, so a small gradient means more than it did above.
+        close = point.rate > (0.99 if edges[-1] < _COSTLY else 0.95) * goal
+        if count < limit:
+            room = history[count : min(count + _CYCLE, limit)]
+            negligible = (0.03 if close else 0.01) * enough
+            uplink, point, taken = _quasi_newton(
+                problem, uplink, edges, point, interference, negligible, room, queue
+            )
+            count += taken
+            if taken < room.size and (close or not alternating):
+                before = point.rate
+    state = AT_BOUND if point.rate >= (1 - tolerance) * goal else state
+    return Ascent(uplink, edges, point, history, count, state)

@@ -6,6 +6,8 @@ from .._checks import Array
 from ..runtime import blas
 from ..runtime.blas import ADJOINT, PLAIN
 from ..runtime.jit import helper, kernel
+from . import dense
+from .eigen import eigh
 from .woodbury import to_coefficients, uplink_covariance
 
 
@@ -42,20 +44,20 @@ def bisect_beamformers(
 ) -> Array:
     """The coefficients of ``v = T^-1 c W``, with T inverted in the space of the streams."""
     _, basis = uplink_covariance(gram, offsets, uplink, edges)
-    gains = blas.eigh(basis)
+    gains = eigh(basis)
     rank = gains.size
     while rank > 0 and gains[rank - 1] <= 1e-15 * gains[0]:
         rank -= 1
     gains, basis = gains[:rank], basis[:rank]
-    wanted = blas.matrix(rank, edges[-1])
+    wanted = dense.matrix(rank, edges[-1])
     blas.product(basis, PLAIN, weight_factors, ADJOINT, wanted)
     demands = gains.copy()
     for i in range(rank):
-        demands[i] = blas.inner(wanted[i : i + 1], wanted[i : i + 1])
+        demands[i] = dense.inner(wanted[i : i + 1], wanted[i : i + 1])
     multiplier = _multiplier(gains, demands)
     for i in range(rank):
-        blas.scale(wanted[i : i + 1], 1 / (gains[i] + multiplier))
-    mixing, coefficients = blas.matrix(edges[-1], edges[-1]), blas.zeros(edges[-1], gram.shape[0])
+        dense.scale(wanted[i : i + 1], 1 / (gains[i] + multiplier))
+    mixing, coefficients = dense.matrix(edges[-1], edges[-1]), dense.zeros(edges[-1], gram.shape[0])
     blas.product(wanted, ADJOINT, basis, PLAIN, mixing)
     to_coefficients(mixing, offsets, uplink, edges, coefficients)
     return coefficients

@@ -8,10 +8,10 @@ import numpy as np
 from numba import prange
 
 from .._checks import Array
-from ..runtime import threads
-from ..runtime.jit import kernel, parallel_kernel, scalar
-
-_PARALLEL_ENTRIES = 1_000_000
+from ..runtime.intrinsics import LANES, claim, fma
+from ..runtime.jit import helper, scalar, twins
+from . import dense
+from .survey import detour
 
 
 def _in_powers_of_square(function: Callable[[Any], Any], terms: int) -> tuple[float, ...]:
@@ -28,79 +28,93 @@ _COSINE = _in_powers_of_square(lambda t: math.sqrt(2) * np.cos(np.pi * t), 8)
 
 
 @scalar
-def _phasor(turns: float) -> tuple[float, float]:
+def phasor(turns: float) -> tuple[float, float]:
     """cos and sin of 2 pi turns. Polynomials vectorise; calls to libm do not."""
     t = turns - np.rint(turns)
     u, s, c = t * t, _SINE, _COSINE
-    sine = t * (s[0] + u * (s[1] + u * (s[2] + u * (s[3] + u * (s[4] + u * (s[5] + u * s[6]))))))
-    cosine = c[4] + u * (c[5] + u * (c[6] + u * c[7]))
-    cosine = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * cosine)))
-    return cosine * cosine - 1.0, sine * cosine
+    sine = fma(u, fma(u, fma(u, s[6], s[5]), s[4]), s[3])
+    sine = t * fma(u, fma(u, fma(u, sine, s[2]), s[1]), s[0])
+    cosine = fma(u, fma(u, fma(u, c[7], c[6]), c[5]), c[4])
+    cosine = fma(u, fma(u, fma(u, fma(u, cosine, c[3]), c[2]), c[1]), c[0])
+    return fma(cosine, cosine, -1.0), sine * cosine
 
 
-@scalar
-def _fill_row(pose: Array, wavelength: float, user: Array, i: int, bs: Array, out: Array) -> None:
-    cx, cy, cz = pose[0, 0], pose[0, 1], pose[0, 2]
-    px, py, pz = pose[2, 0], pose[2, 1], pose[2, 2]
-    rx = user[0, i] * pose[1, 0] + user[1, i] * px
-    ry = user[0, i] * pose[1, 1] + user[1, i] * py
-    rz = user[0, i] * pose[1, 2] + user[1, i] * pz
-    user_turns, user_factor = user[2, i], user[3, i]
-    center = math.sqrt(cx * cx + cy * cy + cz * cz)
-    dz = cz + rz
-    px, py, pz = px * user_factor, py * user_factor, pz * user_factor
-    for j in range(bs.shape[1]):
-        ox, oy = rx - bs[0, j], ry - bs[1, j]
-        dx, dy = cx + ox, cy + oy
-        across = dx * dx + dz * dz
-        squared = across + dy * dy
+@helper
+def nodes(count: int) -> Array:
+    """A table of nodes at the centres, to be moved by `move`.
+
+    A column holds what a node adds to the path (x, y and z), a phase in turns, and a factor.
+    """
+    table = dense.reals(5, count)
+    for j in range(count):
+        table[0, j] = table[1, j] = table[2, j] = table[3, j] = 0.0
+        table[4, j] = 1.0
+    return table
+
+
+@helper
+def move(table: Array, link: Any, axis: int, points: Array, roots: Array, repeats: int) -> None:
+    """Move nodes along an axis, to `points` of [-1, 1], and take out its carrier.
+
+    Each point goes to `repeats` nodes in turn. `roots` are the roots of weights that sum to 1.
+    """
+    length, along = link.lengths[axis], link.directions[axis]
+    for i in range(points.size):
+        x = points[i] * length / 2
+        turns, factor = detour(link, axis, x), roots[i] * math.sqrt(length if length else 1.0)
+        for first in range(i * repeats, table.shape[1], points.size * repeats):
+            for j in range(first, first + repeats):
+                table[0, j] += x * along[0]
+                table[1, j] += x * along[1]
+                table[2, j] += x * along[2]
+                table[3, j] += turns
+                table[4, j] *= factor
+
+
+@helper
+def fill_row(link: Any, rows: Array, i: int, columns: Array, real: Array, imaginary: Array) -> None:
+    """Sample ``-j amplitude exp(-j 2 pi R / wavelength) p^T (I - d d^T / R^2) y / R``.
+
+    The path d, of length R, is the link's centre plus node i of `rows` plus each node of
+    `columns`, and p is the user's polarisation.
+    """
+    cx, cy, cz, center = link.center[0], link.center[1], link.center[2], link.distance
+    rx, ry, rz, factor = rows[0, i], rows[1, i], rows[2, i], rows[4, i] * link.amplitude
+    p = link.directions[1]
+    px, py, pz = p[0] * factor, p[1] * factor, p[2] * factor
+    per_metre, cycles = -1 / link.wavelength, center / link.wavelength
+    turns = rows[3, i] - (cycles - np.rint(cycles))
+    x, y, z, phases, factors = columns[0], columns[1], columns[2], columns[3], columns[4]
+    for j in range(real.size):
+        ox, oy, oz = rx + x[j], ry + y[j], rz + z[j]
+        dx, dy, dz = cx + ox, cy + oy, cz + oz
+        across = fma(dx, dx, dz * dz)
+        squared = fma(dy, dy, across)
         distance = math.sqrt(squared)
         # distance - center, in a form that keeps its digits for a far user. One division
         # serves both that and the 1 / distance^3 of the amplitude.
         cubed, both = squared * distance, distance + center
         inverse = 1.0 / (cubed * both)
-        detour = (ox * (cx + dx) + oy * (cy + dy) + rz * (cz + dz)) * cubed * inverse
-        cosine, sine = _phasor(user_turns + bs[2, j] - detour / wavelength)
-        polarisation = py * across - dy * (px * dx + pz * dz)
-        amplitude = bs[3, j] * polarisation * both * inverse
-        out[i, j] = complex(amplitude * sine, -amplitude * cosine)
+        longer = fma(ox, cx + dx, fma(oy, cy + dy, oz * (cz + dz))) * cubed * inverse
+        cosine, sine = phasor(fma(longer, per_metre, turns + phases[j]))
+        polarisation = fma(py, across, -dy * fma(px, dx, pz * dz))
+        amplitude = factors[j] * polarisation * both * inverse
+        real[j], imaginary[j] = amplitude * sine, -amplitude * cosine
 
 
-@kernel
-def fill_serial(pose: Array, wavelength: float, user: Array, bs: Array, out: Array) -> None:
-    """`fill`, on this thread."""
-    for i in range(user.shape[1]):
-        _fill_row(pose, wavelength, user, i, bs, out)
+@twins
+def fill_grid(queue: Array, links: Array, user: Array, bs: Array, out: Array) -> None:
+    """out = the first link's channel between two tables of nodes. An item is a row."""
+    for _ in prange(queue[LANES]):
+        i = claim(queue)
+        while i >= 0:
+            _fill_complex(links, user, i, bs, out)
+            i = claim(queue)
 
 
-@parallel_kernel
-def fill_parallel(pose: Array, wavelength: float, user: Array, bs: Array, out: Array) -> None:
-    """`fill`, on Numba's threads."""
-    for i in prange(user.shape[1]):
-        _fill_row(pose, wavelength, user, i, bs, out)
-
-
-def fill(pose: Array, wavelength: float, user: Array, bs: Array) -> Array:
-    """Sample ``-j exp(-j 2 pi (R - |c|) / wavelength) p^T (I - d d^T / R^2) y / R``.
-
-    Here d = r - s, R = |d|, c is the user's centre and p its polarisation.
-
-    Parameters
-    ----------
-    pose : (3, 3)
-        The rows are the user's centre, its x-axis and its y-axis.
-    user, bs : (4, M) and (4, N)
-        For each node: x and y in its own plane, a phase to add in turns, and a real factor.
-
-    Returns
-    -------
-    (M, N) complex
-    """
-    out = np.empty((user.shape[1], bs.shape[1]), complex)
-    if out.size >= _PARALLEL_ENTRIES:
-        with threads.numba_threads() as allowed:
-            if allowed:
-                fill_parallel(pose, wavelength, user, bs, out)
-                return out
-    fill_serial(pose, wavelength, user, bs, out)
-    return out
+@helper
+def _fill_complex(links: Array, user: Array, i: int, bs: Array, out: Array) -> None:
+    parts = dense.reals(2, bs.shape[1])
+    fill_row(links[0], user, i, bs, parts[0], parts[1])
+    for j in range(bs.shape[1]):
+        out[i, j] = complex(parts[0, j], parts[1, j])

@@ -1,42 +1,64 @@
 """From plain channel matrices to modes, and from coefficients back to precoders."""
 
-import numpy as np
+from numba import prange
 
 from .._checks import Array
 from ..runtime import blas
 from ..runtime.blas import ADJOINT, PLAIN
-from ..runtime.jit import kernel
+from ..runtime.intrinsics import LANES, claim, complexes_at
+from ..runtime.jit import helper, twins
+from . import dense
+from .eigen import eigh
+from .problems import columns_of
+from .woodbury import rate_of
 
 
-@kernel
-def rotate_to_modes(channels: Array, offsets: Array) -> Array:
+@helper
+def _rotate(channel: Array, sizes: Array, gram: Array) -> None:
+    top = 0
+    for size in sizes:
+        rows, top = channel[top : top + size], top + size
+        if size > 1:
+            rotation = dense.matrix(size, size)
+            blas.row_gram(rows, rotation)
+            eigh(rotation)
+            blas.product(rotation, PLAIN, dense.clone(rows), PLAIN, rows)
+    blas.row_gram(channel, gram)
+    dense.mirror(gram)
+
+
+@twins
+def rotate_to_modes(queue: Array, channels: Array, sizes: Array, grams: Array) -> None:
     """Make each user's rows of `channels` (B, n, Nt) orthogonal, strongest first, in place.
 
-    Returns the Gram matrices (B, n, n).
+    An item is a problem, and its Gram matrix goes to `grams` (B, n, n).
     """
-    grams = np.empty((channels.shape[0], channels.shape[1], channels.shape[1]), np.complex128)
-    for b in range(channels.shape[0]):
-        for k in range(offsets.size - 1):
-            rows = channels[b, offsets[k] : offsets[k + 1]]
-            if rows.shape[0] > 1:
-                rotation = blas.matrix(rows.shape[0], rows.shape[0])
-                blas.row_gram(rows, rotation)
-                blas.eigh(rotation)
-                blas.product(rotation, PLAIN, blas.clone(rows), PLAIN, rows)
-        blas.row_gram(channels[b], grams[b])
-        blas.mirror(grams[b])
-    return grams
+    for _ in prange(queue[LANES]):
+        b = claim(queue)
+        while b >= 0:
+            _rotate(channels[b], sizes, grams[b])
+            b = claim(queue)
 
 
-@kernel
-def to_precoders(modes: Array, coefficients: Array, edges: Array) -> tuple[Array, Array]:
-    """Return ``V^H`` (B, d, Nt) at unit power, and what the users receive of it (B, d, n)."""
-    count, most = coefficients.shape[0], coefficients.shape[1]
-    precoders = np.zeros((count, most, modes.shape[2]), np.complex128)
-    received = np.empty((count, most, modes.shape[1]), np.complex128)
-    for b in range(count):
-        streams = edges[b, -1]
-        blas.product(coefficients[b, :streams], PLAIN, modes[b], PLAIN, precoders[b, :streams])
-        blas.normalise(precoders[b, :streams])
-        blas.product(precoders[b, :streams], PLAIN, modes[b], ADJOINT, received[b, :streams])
-    return precoders, received
+@helper
+def _to_precoders(problems: Array, users: Array, b: int, modes: Array, out: Array) -> None:
+    record = problems[b]
+    own = users[record.first : record.last]
+    offsets, edges, _, _ = columns_of(own)
+    precoders, received = out[: edges[-1]], dense.matrix(edges[-1], record.rows)
+    coefficients = complexes_at(record.coefficients, edges[-1], record.rows)
+    blas.product(coefficients, PLAIN, modes, PLAIN, precoders)
+    dense.normalise(precoders)
+    blas.product(precoders, PLAIN, modes, ADJOINT, received)
+    for k in range(own.size):
+        own[k].rate = rate_of(received[:, offsets[k] : offsets[k + 1]], edges[k], edges[k + 1])
+
+
+@twins
+def to_precoders(queue: Array, problems: Array, users: Array, modes: Array, out: Array) -> None:
+    """An item is a problem: write ``V^H`` at unit power to `out` (B, d, Nt), and find its rates."""
+    for _ in prange(queue[LANES]):
+        b = claim(queue)
+        while b >= 0:
+            _to_precoders(problems, users, b, modes[b], out[b])
+            b = claim(queue)

@@ -1,63 +1,118 @@
-"""From samples of a user's channel to its modes, and from modes to their inner products."""
+"""From a link's bases to its modes: fill the product of their nodes, check it, and compress."""
+
+import math
+from typing import Any
 
 import numpy as np
+from numba import prange
 
 from .._checks import Array
 from ..runtime import blas
 from ..runtime.blas import ADJOINT, PLAIN, TRANSPOSE
-from ..runtime.jit import helper, kernel
+from ..runtime.intrinsics import LANES, claim, complexes_at, floats, reals_at, reshaped
+from ..runtime.jit import helper, kernel, twins, whole
+from . import dense, fill
+from .bases import basis_of
+from .eigen import eigh
+from .estimates import GRAM_PRECISION
+from .quadrature import gauss, legendre
+from .survey import allowances, unresolved
+
+# What the whole expansion may leave out, in units of one axis's allowance.
+ALL_AXES = 16.0
+_STRIP = 256
 
 
 @helper
-def _transform_axis(source: Array, outer: int, transform: Array, target: Array) -> None:
-    """Apply a transform along the middle axis of flat (outer, order, rest) arrays."""
+def _sample(link: Any, user: Array, first: int, bs: Array, out: Array) -> None:
+    """The envelope at some of the user's nodes: all real parts, and then the imaginary ones."""
+    rows = out.shape[0] // 2
+    for i in range(rows):
+        fill.fill_row(link, user, first + i, bs, out[i], out[rows + i])
+
+
+@helper
+def _transform(transform: Array, source: Array, outer: int, target: Array) -> None:
+    """Apply a transform along the middle axis of arrays that are (outer, its order, the rest)."""
     order = transform.shape[0]
-    rest = source.size // (outer * order)
-    before, after = source.reshape((outer, order, rest)), target.reshape((outer, order, rest))
-    for i in range(outer):
-        blas.real_product(transform, before[i], after[i])
+    rows = outer * order
+    before, after = (
+        reshaped(source, rows, source.size // rows),
+        reshaped(target, rows, source.size // rows),
+    )
+    for top in range(0, rows, order):
+        blas.product(transform, PLAIN, before[top : top + order], PLAIN, after[top : top + order])
 
 
-@kernel
-def to_legendre(samples: Array, first: Array, second: Array, third: Array, last: Array) -> Array:
-    """Turn samples on a four-axis Gauss-Legendre grid into Legendre coefficients, in place.
+@helper
+def _expand(link: Any) -> None:
+    """Write the coefficients in the bases, (a b, x y), to ``link.transmit``.
 
-    `samples` is the flat real view of the complex array. Each transform is indexed (degree,
-    node). Returns the energy at each degree of each axis, (4, largest order).
+    It works on one node of a at a time, so that its arrays stay in the cache.
     """
-    a, b, x, y = first.shape[0], second.shape[0], third.shape[0], last.shape[0]
-    paired = np.zeros((2 * y, 2 * y))
-    for i in range(2 * y):
-        for j in range(i % 2, 2 * y, 2):
-            paired[j, i] = last[i // 2, j // 2]
-    spare = np.empty(samples.size)
-    _transform_axis(samples, 1, first, spare)
-    _transform_axis(spare, a, second, samples)
-    _transform_axis(samples, a * b, third, spare)
-    rows = (a * b * x, 2 * y)
-    blas.real_product(spare.reshape(rows), paired, samples.reshape(rows))
+    a, b, x, y = link.ranks[0], link.ranks[1], link.ranks[2], link.ranks[3]
+    user, bs, ones = fill.nodes(a * b), fill.nodes(x * y), dense.vector(a + b + x + y)
+    for i in range(ones.size):
+        ones[i] = 1.0
+    for axis in range(4):
+        repeats = 1 if axis % 2 else link.ranks[axis + 1]
+        fill.move(user if axis < 2 else bs, link, axis, basis_of(link, axis)[0], ones, repeats)
+    transposed, out = dense.reals(y, y), reals_at(link.transmit, a, 2 * b * x * y)
+    for i in range(y):
+        for j in range(y):
+            transposed[j, i] = basis_of(link, whole(3))[1][i, j]
+    one, other = dense.reals(2 * b, x * y), dense.reals(2 * b, x * y)
+    for i in range(a):
+        _sample(link, user, i * b, bs, one)
+        blas.product(
+            reshaped(one, 2 * b * x, y), PLAIN, transposed, PLAIN, reshaped(other, 2 * b * x, y)
+        )
+        _transform(basis_of(link, whole(2))[1], other, 2 * b, one)
+        _transform(basis_of(link, whole(1))[1], one, whole(2), other)
+        parts, row = reshaped(other, 2, b * x * y), out[i]
+        for j in range(b * x * y):
+            row[2 * j], row[2 * j + 1] = parts[0, j], parts[1, j]
+    strip = dense.reals(a, _STRIP)
+    for first in range(0, out.shape[1], _STRIP):
+        part = out[:, first : first + _STRIP]
+        blas.copy(part, strip)
+        blas.product(basis_of(link, whole(0))[1], PLAIN, strip[:, : part.shape[1]], PLAIN, part)
 
-    energy = np.zeros((4, max(max(a, b), max(x, y))))
-    by_column = np.zeros(2 * x * y)
-    table = samples.reshape((a * b, by_column.size))
-    for row in range(a * b):
-        total = 0.0
-        for column in range(by_column.size):
-            square = table[row, column] * table[row, column]
-            by_column[column] += square
-            total += square
-        energy[0, row // b] += total
-        energy[1, row % b] += total
-    for column in range(by_column.size):
-        energy[2, column // (2 * y)] += by_column[column]
-        energy[3, column // 2 % y] += by_column[column]
-    return energy
+
+@helper
+def _error(link: Any) -> float:
+    """The energy by which the expansion misses the envelope, on a grid of nodes it never used."""
+    counts, size = dense.indices(whole(4)), 2
+    for axis in range(4):
+        order = link.orders[axis]
+        # Gauss rules share no node but 0, which even ones lack.
+        count = 4 + 2 * (order // 16 + link.attempt)
+        counts[axis] = 1 if order == 1 else count + 2 * (count == order)
+        size *= link.ranks[axis]
+    user, bs = fill.nodes(counts[0] * counts[1]), fill.nodes(counts[2] * counts[3])
+    values = reals_at(link.transmit, 1, size)
+    for axis in range(4):
+        points, roots = gauss(counts[axis])
+        fill.move(
+            user if axis < 2 else bs, link, axis, points, roots, 1 if axis % 2 else counts[axis + 1]
+        )
+        rank, rest = link.ranks[axis], values.size // link.ranks[axis]
+        table, moved = dense.reals(rank, points.size), dense.reals(rest, points.size)
+        polynomials = legendre(points, roots, link.orders[axis])
+        blas.product(basis_of(link, axis)[2], PLAIN, polynomials, PLAIN, table)
+        blas.product(reshaped(values, rank, rest), TRANSPOSE, table, PLAIN, moved)
+        values = moved
+    exact = dense.reals(2 * user.shape[1], bs.shape[1])
+    _sample(link, user, whole(0), bs, exact)
+    exact = reshaped(exact, 1, values.size)
+    dense.add(exact, -1.0, reshaped(values, 1, values.size))
+    return blas.dot(exact[0], exact[0])
 
 
 @helper
 def _above(energies: Array, floor: float) -> Array:
     """The indices at which `energies` exceeds `floor`."""
-    indices, count = np.empty(energies.size, np.int64), 0
+    indices, count = dense.indices(energies.size), 0
     for i in range(energies.size):
         indices[count] = i
         count += energies[i] > floor
@@ -65,85 +120,95 @@ def _above(energies: Array, floor: float) -> Array:
 
 
 @helper
-def _strong_part(channel: Array, floor: float) -> tuple[Array, Array]:
-    """The rows and columns whose energy exceeds `floor`, and the indices of those rows."""
-    by_row, by_column = np.zeros(channel.shape[0]), np.zeros(channel.shape[1])
+def _strong_part(channel: Array, floor: float) -> tuple[Array, Array, int]:
+    """The rows and columns that matter to modes above `floor`, the indices of those rows, and
+    the number of those columns.
+
+    A row that is left out is lost to the receiver. A column only helps to choose its modes.
+    """
+    by_row, by_column = dense.vector(channel.shape[0]), dense.vector(2 * channel.shape[1])
     for i in range(channel.shape[0]):
-        total = 0.0
-        for j in range(channel.shape[1]):
-            energy = channel[i, j].real ** 2 + channel[i, j].imag ** 2
-            by_column[j] += energy
-            total += energy
-        by_row[i] = total
-    rows, columns = _above(by_row, floor), _above(by_column, floor)
-    part = blas.matrix(rows.size, columns.size)
+        row = floats(channel, i)
+        by_row[i] = blas.dot(row, row)
+        for j in range(row.size):
+            by_column[j] += row[j] * row[j]
+    for j in range(channel.shape[1]):
+        by_column[j] = by_column[2 * j] + by_column[2 * j + 1]
+    rows, columns = _above(by_row, floor / 8), _above(by_column[: channel.shape[1]], floor)
+    part = dense.matrix(rows.size, channel.shape[1])
     for i in range(rows.size):
         for j in range(columns.size):
             part[i, j] = channel[rows[i], columns[j]]
-    return part, rows
+    return part, rows, columns.size
 
 
-@kernel
-def compress(channel: Array, floor: float) -> tuple[Array, Array]:
-    """The modes of a matrix whose gain exceeds `floor`, strongest first.
+@helper
+def _compress(channel: Array, floor: float, receive: Array) -> int:
+    """Overwrite the first rows of `channel` with its modes above `floor`; return how many.
 
-    Returns orthonormal rows `receive` (r, M), and ``receive @ channel`` (r, N), whose rows are
-    orthogonal to about `floor`. Gains below 1e-13 of the largest are lost in rounding. A
-    pivoted Cholesky factor finds the rank, so that the eigenproblem is only that large.
+    `receive` gets orthonormal rows, and the modes are ``receive @ channel``, strongest first and
+    orthogonal to about `floor`. Gains below `GRAM_PRECISION` are lost in rounding. A pivoted
+    Cholesky factor finds the rank, so that the eigenproblem is only that large.
     """
-    part, rows = _strong_part(channel, floor / 8)
-    gram = blas.matrix(rows.size, rows.size)
-    blas.row_gram(part, gram)
-    pivots, rank = blas.pivoted_cholesky(gram, floor / 4)
+    ordered, rows, columns = _strong_part(channel, floor)
+    gram, pivots = dense.matrix(rows.size, rows.size), np.empty(rows.size + 1, np.int32)
+    blas.row_gram(ordered[:, :columns], gram)
+    pivots[rows.size] = 0
+    blas.pivoted_cholesky(gram, pivots, pivots[rows.size :], floor / 4, dense.vector(2 * rows.size))
+    rank = min(whole(pivots[rows.size]), receive.shape[0])
     factor = gram[:, :rank]
     for i in range(rank):
         for j in range(i):
             factor[j, i] = 0
-    rotation = blas.matrix(rank, rank)
+    rotation = dense.matrix(rank, rank)
     blas.column_gram(factor, rotation)
-    gains = blas.eigh(rotation)
+    gains = eigh(rotation)
     while rank > 0 and not gains[rank - 1] > floor:
         rank -= 1
 
-    packed, ordered = blas.matrix(rank, rows.size), blas.matrix(rows.size, channel.shape[1])
+    packed = dense.matrix(rank, rows.size)
     blas.product(rotation[:rank], PLAIN, factor, ADJOINT, packed)
-    receive, transmit = blas.zeros(rank, channel.shape[0]), blas.matrix(rank, channel.shape[1])
     for i in range(rank):
-        blas.normalise(packed[i : i + 1])
+        dense.normalise(packed[i : i + 1])
+        for j in range(receive.shape[1]):
+            receive[i, j] = 0
     for j in range(rows.size):
         row = rows[pivots[j] - 1]
         blas.copy(channel[row : row + 1], ordered[j : j + 1])
         for i in range(rank):
             receive[i, row] = packed[i, j]
-    blas.product(packed, PLAIN, ordered, PLAIN, transmit)
-    return receive, transmit
+    blas.product(packed, PLAIN, ordered, PLAIN, channel[:rank])
+    return rank
 
 
 @kernel
-def couple(ours: Array, theirs: Array, along_x: Array, along_y: Array) -> Array:
-    """Inner products of two users' modes: ``ours (along_x kron along_y) theirs^H``.
+def compress(channel: Array, floor: float, receive: Array) -> int:
+    """`_compress`, for a matrix that Python holds."""
+    return _compress(channel, floor, receive)
 
-    `ours` is (r, px, py) and `theirs` is (r', px', py'). `along_x` (px, px') and `along_y`
-    (py, py') hold the inner products of the two users' one-dimensional functions.
+
+@helper
+def _find_modes(links: Array, index: int, keeping: bool) -> None:
+    link = links[index]
+    rows, columns = link.ranks[0] * link.ranks[1], link.ranks[2] * link.ranks[3]
+    channel = complexes_at(link.transmit, rows, columns)
+    _expand(link)
+    link.energy, link.error, link.modes = dense.inner(channel, channel), _error(link), 0
+    floor = allowances(link, link.energy)[0]
+    if link.error > ALL_AXES * unresolved(link, link.energy):
+        link.modes = -1
+    elif not keeping and floor > GRAM_PRECISION * link.energy > 1e-280 and link.energy < math.inf:
+        link.modes = _compress(channel, floor, complexes_at(link.receive, min(rows, columns), rows))
+
+
+@twins
+def find_modes(queue: Array, links: Array, keeping: bool) -> None:
+    """An item is a link. It gets -1 modes if it fails its check.
+
+    It gets 0 and keeps its whole expansion if that is asked for, or if it needs an SVD.
     """
-    count, px, py = ours.shape
-    others, qx, qy = theirs.shape
-    half, moved = blas.matrix(count * px, qy), blas.matrix(count * qx, qy)
-    blas.product(ours.reshape((count * px, py)), PLAIN, along_y, PLAIN, half)
-    for i in range(count):
-        source, target = half[i * px : (i + 1) * px], moved[i * qx : (i + 1) * qx]
-        blas.product(along_x, TRANSPOSE, source, PLAIN, target)
-    out = blas.matrix(count, others)
-    left, right = moved.reshape((count, qx * qy)), theirs.reshape((others, qx * qy))
-    blas.product(left, PLAIN, right, ADJOINT, out)
-    return out
-
-
-@kernel
-def self_couple(modes: Array) -> Array:
-    """`couple` of a user with itself, where its one-dimensional functions are orthonormal."""
-    count, px, py = modes.shape
-    out = blas.matrix(count, count)
-    blas.row_gram(modes.reshape((count, px * py)), out)
-    blas.mirror(out)
-    return out
+    for _ in prange(queue[LANES]):
+        index = claim(queue)
+        while index >= 0:
+            _find_modes(links, index, keeping)
+            index = claim(queue)

@@ -1,21 +1,22 @@
 """Pictures of one solution."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..channel.series import product_grid
-from ..fields import power_around
 from ..scenario import size_of
-from ..solution import Solution
 from .canvas import new_figure
+
+if TYPE_CHECKING:
+    from ..solution import Solution
 
 _USERS_SHOWN = 8
 _PIXELS = 384
 _RANGE_DB = 50
 
 
-def plot_currents(solution: Solution) -> Any:
+def plot_currents(solution: "Solution") -> Any:
     """For each of the first 8 users, the current's amplitude and its first stream's phase."""
     figure, columns = _panels(solution)
     sides = solution.scenario.bs.size
@@ -34,8 +35,10 @@ def plot_currents(solution: Solution) -> Any:
     return figure
 
 
-def plot_fields(solution: Solution) -> Any:
+def plot_fields(solution: "Solution") -> Any:
     """Signal and interference over the noise, in the plane of each of the first 8 users."""
+    from ..fields import power_around  # which needs Numba
+
     figure, columns = _panels(solution)
     for k, panels in enumerate(columns):
         sides, *powers = power_around(solution, k, _PIXELS // 3)
@@ -65,7 +68,7 @@ def plot_convergence(solution: Any) -> Any:
     return figure
 
 
-def _panels(solution: Solution) -> tuple[Any, Any]:
+def _panels(solution: "Solution") -> tuple[Any, Any]:
     users = min(len(solution.rates), _USERS_SHOWN)
     figure = new_figure(3.9 * users, 6.2)
     return figure, figure.subplots(2, users, squeeze=False).T

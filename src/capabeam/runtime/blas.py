@@ -1,10 +1,14 @@
 """SciPy's BLAS and LAPACK for kernels, in place and on row-major views.
 
 Numba's `np.dot` and `np.linalg` copy, refuse sub-matrices, lack the Hermitian and triangular
-routines, and take long to compile. Routines are bound by symbol name so that callers stay
-cacheable. Fortran sees each matrix transposed, which is why 'lower' here is 'U' there.
+routines, and take long to compile. Here a call becomes machine code at once: each function below
+runs while a kernel compiles, and returns the routine's Fortran arguments. Routines are bound by
+symbol name, so that callers stay cacheable. Fortran sees each matrix transposed, which is why
+'lower' here is 'U' there.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,240 +17,194 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from .._checks import Array
-from .jit import helper
-
 # As is, transposed, conjugate-transposed. NumPy integers, so Numba compiles no copy for each.
 PLAIN, TRANSPOSE, ADJOINT = (np.int32(ord(letter)) for letter in "NTC")
-_LEFT, _RIGHT, _UPPER, _VECTORS, _ALL = (np.int32(ord(letter)) for letter in "LRUVA")
 _INTEGER = ir.IntType(32)
+_INFO = object()  # stands for the integer that a routine returns its status in
 
 
-def _by_reference(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+class _Operand:
+    """An array argument while its call is compiled."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        self.builder, self.array = builder, context.make_array(kind)(context, builder, value)
+        shape = cgutils.unpack_tuple(builder, self.array.shape)
+        self.rows, self.columns, self.is_matrix = shape[0], shape[-1], kind.ndim == 2
+        self.is_complex = isinstance(kind.dtype, types.Complex)
+
+    def depth(self, op: Any) -> Any:
+        """The columns of op(self)."""
+        plain = self.builder.icmp_signed("==", op, op.type(int(PLAIN)))
+        return self.builder.select(plain, self.columns, self.rows)
+
+    def number(self, value: float) -> complex | float:
+        """A constant of this array's type."""
+        return complex(value) if self.is_complex else float(value)
+
+    def stride(self) -> Any:
+        """The leading dimension."""
+        builder = self.builder
+        stride = builder.sdiv(builder.extract_value(self.array.strides, 0), self.array.itemsize)
+        # NumPy leaves the stride of a single row arbitrary, and Fortran refuses a short one.
+        for floor in (self.columns, stride.type(1)):
+            stride = builder.select(builder.icmp_signed("<", stride, floor), floor, stride)
+        return stride
+
+
+def _by_reference(context: Any, builder: Any, value: Any) -> list[Any]:
     """Fortran arguments for one value. A matrix brings its leading dimension."""
-    if isinstance(kind, types.Integer):
-        return [cgutils.alloca_once_value(builder, context.cast(builder, value, kind, types.int32))]
-    if not isinstance(kind, types.Array):
-        return [cgutils.alloca_once_value(builder, value)]
-    array = context.make_array(kind)(context, builder, value)
-    if kind.ndim == 1:
-        return [array.data]
-    stride = builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize)
-    # NumPy leaves the stride of a single row arbitrary, and Fortran refuses a short one.
-    for floor in (builder.extract_value(array.shape, 1), stride.type(1)):
-        stride = builder.select(builder.icmp_signed("<", stride, floor), floor, stride)
-    return [array.data, cgutils.alloca_once_value(builder, builder.trunc(stride, _INTEGER))]
+    if isinstance(value, _Operand):
+        stride = _by_reference(context, builder, value.stride()) if value.is_matrix else []
+        return [value.array.data, *stride]
+    if isinstance(value, str | int):
+        value = _INTEGER(ord(value) if isinstance(value, str) else value)
+    elif isinstance(value, float | complex):
+        kind = types.float64 if isinstance(value, float) else types.complex128
+        value = context.get_constant_generic(builder, kind, value)
+    elif isinstance(value.type, ir.IntType):
+        value = builder.trunc(value, _INTEGER)
+    return [cgutils.alloca_once_value(builder, value)]
 
 
-def _routine(library: str, name: str, outputs: int = 0) -> Any:
-    """Bind a routine. It gets `outputs` trailing integers, and the first is returned."""
-    symbol = f"capabeam_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+def _routine(library: str, *names: str, returns: Any = types.int32) -> Callable[[Any], Any]:
+    """Bind a routine, or its real and complex forms. A call returns `_INFO`, or its own value."""
+    for name in names:
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+        binding.add_symbol(f"capabeam_{name}", address)
 
-    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        pointers = []
-        for kind, value in zip(
-            signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True
-        ):
-            pointers += _by_reference(context, builder, kind, value)
-        results = [cgutils.alloca_once_value(builder, _INTEGER(0)) for _ in range(outputs)]
-        pointers = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers + results]
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
-        return builder.load(results[0]) if results else _INTEGER(0)
+    def bind(describe: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            given = [
+                _Operand(context, builder, kind, value) if isinstance(kind, types.Array) else value
+                for kind, value in zip(
+                    signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True
+                )
+            ]
+            info, pointers = cgutils.alloca_once_value(builder, _INTEGER(0)), []
+            for value in describe(*given):
+                pointers += [info] if value is _INFO else _by_reference(context, builder, value)
+            pointers = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers]
+            result = ir.DoubleType() if returns == types.float64 else ir.VoidType()
+            prototype = ir.FunctionType(result, [cgutils.voidptr_t] * len(pointers))
+            symbol = f"capabeam_{names[-1 if given[0].is_complex else 0]}"
+            function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
+            value = builder.call(function, pointers)
+            return value if returns == types.float64 else builder.load(info)
 
-    def declare(context: Any, *arguments: Any) -> Any:
-        return types.int32(types.StarArgTuple.from_types(arguments)), generate
+        @functools.wraps(describe, ("__name__", "__qualname__", "__doc__"))
+        def declare(context: Any, *arguments: Any) -> Any:
+            return returns(types.StarArgTuple.from_types(arguments)), generate
 
-    declare.__name__ = declare.__qualname__ = symbol
-    return intrinsic(declare)
+        del declare.__wrapped__
+        return intrinsic(declare)
 
-
-_dgemm = _routine("blas", "dgemm")
-_zgemm = _routine("blas", "zgemm")
-_zgemv = _routine("blas", "zgemv")
-_zherk = _routine("blas", "zherk")
-_ztrsm = _routine("blas", "ztrsm")
-_zlacpy = _routine("lapack", "zlacpy")
-_zpotrf = _routine("lapack", "zpotrf", 1)
-_zpotri = _routine("lapack", "zpotri", 1)
-_zheevd = _routine("lapack", "zheevd", 1)
-_zgelq2 = _routine("lapack", "zgelq2", 1)
-_zpstrf = _routine("lapack", "zpstrf", 1)
+    return bind
 
 
-@helper
-def matrix(rows: int, columns: int) -> Array:
-    """An uninitialised complex matrix."""
-    return np.empty((rows, columns), np.complex128)
-
-
-@helper
-def zeros(rows: int, columns: int) -> Array:
-    """A complex matrix of zeros."""
-    return np.zeros((rows, columns), np.complex128)
-
-
-@helper
-def copy(source: Array, target: Array) -> None:
+@_routine("lapack", "dlacpy", "zlacpy")
+def copy(source: Any, target: Any) -> Any:
     """target = source."""
-    _zlacpy(_ALL, source.shape[1], source.shape[0], source, target)
+    return "A", source.columns, source.rows, source, target
 
 
-@helper
-def adjoint(source: Array) -> Array:
-    """A new matrix that holds the conjugate transpose."""
-    target = matrix(source.shape[1], source.shape[0])
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[j, i] = source[i, j].conjugate()
-    return target
-
-
-@helper
-def scale(a: Array, factor: float) -> None:
-    """a *= factor."""
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            a[i, j] = complex(a[i, j].real * factor, a[i, j].imag * factor)
-
-
-@helper
-def add(a: Array, factor: float, b: Array) -> None:
-    """a += factor b."""
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            a[i, j] += complex(b[i, j].real * factor, b[i, j].imag * factor)
-
-
-@helper
-def clone(source: Array) -> Array:
-    """A contiguous copy."""
-    target = matrix(source.shape[0], source.shape[1])
-    copy(source, target)
-    return target
-
-
-@helper
-def inner(a: Array, b: Array) -> float:
-    """The real part of the Frobenius inner product."""
-    total = 0.0
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            total += a[i, j].real * b[i, j].real + a[i, j].imag * b[i, j].imag
-    return total
-
-
-@helper
-def normalise(a: Array) -> None:
-    """Scale to unit Frobenius norm; zero stays zero."""
-    energy = inner(a, a)
-    if energy > 0:
-        scale(a, 1 / np.sqrt(energy))
-
-
-@helper
-def add_to_diagonal(a: Array, shift: float) -> None:
-    """a += shift I."""
-    for i in range(a.shape[0]):
-        a[i, i] += shift
-
-
-@helper
-def mirror(a: Array) -> None:
-    """Complete a Hermitian matrix from its lower triangle."""
-    for first in range(0, a.shape[0], 16):
-        for j in range(min(first + 16, a.shape[0])):
-            for i in range(max(first, j + 1), min(first + 16, a.shape[0])):
-                a[j, i] = a[i, j].conjugate()
-
-
-@helper
-def product(a: Array, op_a: Any, b: Array, op_b: Any, out: Array) -> None:
+@_routine("blas", "dgemm", "zgemm")
+def product(a: Any, op_a: Any, b: Any, op_b: Any, out: Any) -> Any:
     """out = op(a) op(b)."""
-    depth = a.shape[1] if op_a == PLAIN else a.shape[0]
-    _zgemm(op_b, op_a, out.shape[1], out.shape[0], depth, 1 + 0j, b, a, 0j, out)
+    return op_b, op_a, out.columns, out.rows, a.depth(op_a), a.number(1), b, a, a.number(0), out
 
 
-@helper
-def add_rows(out: Array, factor: float, x: Array, a: Array) -> None:
-    """out += factor x a, for contiguous vectors."""
-    _zgemv(PLAIN, a.shape[1], a.shape[0], complex(factor), a, x, 1, 1 + 0j, out, 1)
+@_routine("blas", "dgemm", "zgemm")
+def add_product(a: Any, op_a: Any, b: Any, op_b: Any, out: Any) -> Any:
+    """out += op(a) op(b)."""
+    return op_b, op_a, out.columns, out.rows, a.depth(op_a), a.number(1), b, a, a.number(1), out
 
 
-@helper
-def real_product(a: Array, b: Array, out: Array) -> None:
-    """out = a b, for real matrices."""
-    _dgemm(PLAIN, PLAIN, out.shape[1], out.shape[0], a.shape[1], 1.0, b, a, 0.0, out)
+@_routine("blas", "ddot", returns=types.float64)
+def dot(x: Any, y: Any) -> Any:
+    """The inner product of contiguous real vectors."""
+    return x.columns, x, 1, y, 1
 
 
-@helper
-def row_gram(a: Array, out: Array) -> None:
+@_routine("blas", "zgemv")
+def add_rows(out: Any, factor: Any, x: Any, a: Any) -> Any:
+    """out += factor x a, for contiguous vectors and a complex factor."""
+    return "N", a.columns, a.rows, factor, a, x, 1, 1 + 0j, out, 1
+
+
+@_routine("blas", "zgeru")
+def add_outer(a: Any, factor: Any, x: Any, y: Any) -> Any:
+    """a += factor x^T y, likewise."""
+    return a.columns, a.rows, factor, y, 1, x, 1, a
+
+
+@_routine("blas", "zherk")
+def row_gram(a: Any, out: Any) -> Any:
     """The lower triangle of out = a a^H."""
-    _zherk(_UPPER, ADJOINT, a.shape[0], a.shape[1], 1.0, a, 0.0, out)
+    return "U", "C", a.rows, a.columns, 1.0, a, 0.0, out
 
 
-@helper
-def column_gram(a: Array, out: Array) -> None:
+@_routine("blas", "zherk")
+def column_gram(a: Any, out: Any) -> Any:
     """The lower triangle of out = a^H a."""
-    _zherk(_UPPER, PLAIN, a.shape[1], a.shape[0], 1.0, a, 0.0, out)
+    return "U", "N", a.columns, a.rows, 1.0, a, 0.0, out
 
 
-@helper
-def cholesky(a: Array) -> bool:
-    """Overwrite the lower triangle with L, where a = L L^H; return whether that worked."""
-    return _zpotrf(_UPPER, a.shape[0], a) == 0
-
-
-@helper
-def pivoted_cholesky(a: Array, floor: float) -> tuple[Array, int]:
-    """Like `cholesky`, until no pivot exceeds `floor`. Return the pivots, from 1, and the rank."""
-    size = a.shape[0]
-    pivots, rank = np.empty(size, np.int32), np.zeros(1, np.int32)
-    _zpstrf(_UPPER, size, a, pivots, rank, floor, np.empty(2 * size))
-    return pivots, int(rank[0])
-
-
-@helper
-def invert_from_cholesky(a: Array) -> None:
-    """Overwrite the factor L with the whole of (L L^H)^-1."""
-    _zpotri(_UPPER, a.shape[0], a)
-    mirror(a)
-
-
-@helper
-def solve_left(factor: Array, op: Any, b: Array) -> None:
+@_routine("blas", "ztrsm")
+def solve_left(factor: Any, op: Any, b: Any) -> Any:
     """b = op(L)^-1 b, for lower triangular L."""
-    _ztrsm(_RIGHT, _UPPER, op, PLAIN, b.shape[1], b.shape[0], 1 + 0j, factor, b)
+    return "R", "U", op, "N", b.columns, b.rows, 1 + 0j, factor, b
 
 
-@helper
-def solve_right(b: Array, factor: Array, op: Any) -> None:
+@_routine("blas", "ztrsm")
+def solve_right(b: Any, factor: Any, op: Any) -> Any:
     """b = b op(L)^-1, for lower triangular L."""
-    _ztrsm(_LEFT, _UPPER, op, PLAIN, b.shape[1], b.shape[0], 1 + 0j, factor, b)
+    return "L", "U", op, "N", b.columns, b.rows, 1 + 0j, factor, b
 
 
-@helper
-def triangularise(a: Array) -> None:
+@_routine("lapack", "zpotrf")
+def cholesky(a: Any) -> Any:
+    """Overwrite the lower triangle with L, where a = L L^H. Like all below, return 0 if sound."""
+    return "U", a.rows, a, _INFO
+
+
+@_routine("lapack", "zpotri")
+def invert_cholesky(a: Any) -> Any:
+    """Overwrite the factor L with the lower triangle of (L L^H)^-1."""
+    return "U", a.rows, a, _INFO
+
+
+@_routine("lapack", "zpstrf")
+def pivoted_cholesky(a: Any, pivots: Any, rank: Any, floor: Any, work: Any) -> Any:
+    """Like `cholesky`, until no pivot exceeds `floor`. Pivots count from 1."""
+    return "U", a.rows, a, pivots, rank, floor, work, _INFO
+
+
+@_routine("lapack", "zgelq2")
+def triangularise(a: Any, scales: Any, work: Any) -> Any:
     """Overwrite the upper triangle of a tall matrix with the R of its QR decomposition."""
-    work = matrix(2, a.shape[1])
-    _zgelq2(a.shape[1], a.shape[0], a, work[0], work[1])
+    return a.columns, a.rows, a, scales, work, _INFO
 
 
-@helper
-def eigh(a: Array) -> Array:
-    """Return a = V diag(values) V^H's values, largest first, and overwrite a with V^H.
+@_routine("lapack", "dgeqr2")
+def reflect_rows(a: Any, scales: Any, work: Any) -> Any:
+    """The first step to make the rows of a wide real matrix orthonormal, in their order."""
+    return a.columns, a.rows, a, scales, work, _INFO
 
-    Only the lower triangle is read. If LAPACK fails, the values are NaN.
-    """
-    n = a.shape[0]
-    scale(a, -1.0)
-    values = np.empty(n)
-    work, reals = matrix(1, n * n + 66 * n + 4200)[0], np.empty(2 * n * n + 5 * n + 1)
-    integers = np.empty(5 * n + 3, np.int32)
-    failed = _zheevd(
-        _VECTORS, _UPPER, n, a, values, work, work.size, reals, reals.size, integers, integers.size
-    )
-    for i in range(n):
-        values[i] = np.nan if failed else -values[i]
-    return values
+
+@_routine("lapack", "dorg2r")
+def form_rows(a: Any, scales: Any, work: Any) -> Any:
+    """The second step."""
+    return a.columns, a.rows, a.rows, a, scales, work, _INFO
+
+
+@_routine("lapack", "dgesv")
+def divide(b: Any, a: Any, pivots: Any) -> Any:
+    """b = b a^-1, for real matrices; a is overwritten."""
+    return a.rows, b.rows, a, pivots, b, _INFO
+
+
+@_routine("lapack", "zheevd")
+def diagonalise(a: Any, values: Any, work: Any, reals: Any, integers: Any) -> Any:
+    """Overwrite a = V diag(values) V^H with V^H, smallest first, from its lower triangle."""
+    spaces = work, work.columns, reals, reals.columns, integers, integers.columns
+    return "V", "U", a.rows, a, values, *spaces, _INFO

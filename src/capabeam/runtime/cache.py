@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import sys
 import tempfile
 import uuid
@@ -21,6 +22,7 @@ import numba
 import numpy as np
 
 _PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 # The folders that this process has loaded kernels from, or saved them to.
 in_use: set[Path] = set()
@@ -45,10 +47,20 @@ def folders() -> Iterator[Path]:
 
 
 @functools.cache
-def _build_stamp() -> tuple[Any, ...]:
-    paths = sorted(_PACKAGE.glob("kernels/*.py"))
-    paths += [_PACKAGE / f"runtime/{name}.py" for name in ("blas", "hooks", "jit")]
-    sources = b"".join(path.read_bytes() for path in paths)
+def _sources(path: Path) -> dict[Path, bytes]:
+    """A module of kernels, and all the others of the package that it imports."""
+    found = {path: path.read_bytes()}
+    for dots, module, names in _IMPORT.findall(found[path].decode()):
+        base = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        for other in (base, *(base / name for name in re.findall(r"\w+", names))):
+            if other.with_suffix(".py").is_file():
+                found |= _sources(other.with_suffix(".py"))
+    return found
+
+
+@functools.cache
+def _build_stamp(path: Path) -> tuple[Any, ...]:
+    sources = b"".join(text for _, text in sorted(_sources(path).items()))
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
     return hashlib.sha256(sources).hexdigest(), versions, numba.config.BOUNDSCHECK
 
@@ -56,10 +68,10 @@ def _build_stamp() -> tuple[Any, ...]:
 class KernelCache:
     """One kernel's files. A failure here costs a compilation, nothing more."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, source: str) -> None:
         self._name = name
         # Taken at import: the files may be edited before this process first compiles.
-        self._stamp = _build_stamp()
+        self._stamp = _build_stamp(Path(source))
 
     def _file_name(self, key: str) -> str:
         digest = hashlib.sha256(repr((self._stamp, key)).encode()).hexdigest()

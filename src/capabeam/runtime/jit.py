@@ -1,49 +1,60 @@
 """The one place for Numba's flags."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from numba import njit
 
 from .cache import KernelCache
-from .hooks import cache_in
+from .hooks import WITHOUT_COUNTS, HelperCompiler, KernelCompiler, cache_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# `nnan` and `ninf` are left out: they would delete the checks for NaN.
-_FLAGS: dict[str, Any] = {
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+# No `fastmath`: each kernel holds its own copy of a helper, and all copies must round alike.
+# Sums that should vectorise go to BLAS, and polynomials use `intrinsics.fma`.
+_FLAGS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER_FLAGS = _FLAGS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+
+# Numba compiles a helper again for each literal integer that it is passed, but not for whole(3).
+whole: Any = np.int64
 
 
-def kernel(function: Function, **flags: Any) -> Function:
+class Twins(NamedTuple):
+    """One `prange` loop, compiled for Numba's threads and for any one thread."""
+
+    parallel: Callable[..., None]
+    serial: Callable[..., None]
+
+
+def kernel(function: Function, parallel: bool = False) -> Function:
     """Compile, on first use, a cached function that Python calls without the GIL."""
-    dispatcher = njit(**_FLAGS | flags, nogil=True)(function)
-    cache_in(dispatcher, KernelCache(function.__name__))
+    dispatcher = njit(**_FLAGS, nogil=True, parallel=parallel, pipeline_class=KernelCompiler)(
+        function
+    )
+    cache_in(
+        dispatcher,
+        KernelCache(function.__name__ + "_parallel" * parallel, inspect.getfile(function)),
+    )
     return dispatcher
 
 
-def parallel_kernel(function: Function) -> Function:
-    """Like `kernel`, on Numba's threads. Call it only inside `threads.numba_threads`."""
-    return kernel(function, parallel=True)
+def twins(function: Callable[..., None]) -> Twins:
+    """Compile a loop over a queue of items, which `threads.share` runs."""
+    return Twins(kernel(function, parallel=True), kernel(function))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. Calling it from Python would crash."""
-    return njit(**_FLAGS, no_cpython_wrapper=True)(function)
+    return njit(**_HELPER_FLAGS)(function)
 
 
-def strict_helper(function: Function) -> Function:
-    """A `helper` whose arithmetic LLVM may not rearrange.
-
-    Each kernel holds its own copy of a helper, and which copy runs depends on whether the process
-    compiled or loaded it. Use this where the copies would otherwise round differently.
-    """
-    return njit(**_FLAGS | {"fastmath": False}, no_cpython_wrapper=True)(function)
+def lean(function: Function) -> Function:
+    """A `helper` that allocates nothing, and so counts no references to its arrays."""
+    return njit(**_HELPER_FLAGS, **WITHOUT_COUNTS)(function)
 
 
 def scalar(function: Function) -> Function:
     """A `helper` that is always inlined, so that the loop around it vectorises."""
-    return njit(**_FLAGS, no_cpython_wrapper=True, forceinline=True)(function)
+    return njit(**_HELPER_FLAGS, forceinline=True)(function)

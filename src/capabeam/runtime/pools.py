@@ -54,6 +54,11 @@ def _swap(pools: Sequence[Any], counts: Sequence[int] | None = None) -> list[int
     return before
 
 
+def holds_everywhere() -> bool:
+    """Whether `serial_blas` limits every thread of the process."""
+    return not _pools()[1]
+
+
 def enter_helper_thread() -> None:
     """Limit a thread that only ever works inside another's `serial_blas`."""
     _swap(_pools()[1])
@@ -87,10 +92,10 @@ def serial_blas() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def wide_blas(order: float, threads: int) -> Iterator[bool]:
-    """Inside `serial_blas`, allow `threads` if matrices of this order repay it; yield if so."""
+def wide_blas(threads: int) -> Iterator[bool]:
+    """Inside `serial_blas`, allow it `threads` if no other call is under way; yield if so."""
     process, shared = _process, _pools()[0]
-    if order < 400 or threads == 1 or process.callers > 1 or not shared:
+    if threads == 1 or process.callers > 1 or not shared:
         yield False
         return
     with process.lock:
@@ -110,6 +115,8 @@ def _before_fork() -> None:
 
 
 def _after_fork() -> None:
+    if not _process.forking:  # this module was imported while the fork waited for that
+        return
     _process.forking -= 1
     _process.lock.notify_all()
     _process.lock.release()

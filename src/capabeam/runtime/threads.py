@@ -1,48 +1,41 @@
 """Who may use which threads.
 
-Coarse work (users, starts, the problems of a batch) runs as GIL-free kernels on Python threads,
-which are safe after a fork and beside other threads. Numba's own pool is entered only where it
-cannot abort the process.
+A kernel's `prange` loop runs on Numba's pool where that is safe. Elsewhere its serial twin runs on
+Python threads, without the GIL; those are safe after a fork and beside other threads.
 """
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 
-from .._checks import Array
-from .pools import enter_helper_thread
+from . import FIRST_PROCESS, helpers
+from .intrinsics import CANCELLED, ENDED, HEAD, LANES
+from .jit import Twins
+from .pools import holds_everywhere, wide_blas
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 # Work is counted in floating-point operations; a core does about 3e10 a second.
-_WORTH_A_THREAD = 1e7
+_WORTH_A_THREAD = 2e6
 _LONG_WAIT = 3e9
-_PREFIX = "capabeam"
+_SURVIVE_A_FORK = ("forksafe", "safe", "tbb", "workqueue")
+_NEW_QUEUE = [HEAD, 1, 0, 0]
 
 
 class _Thread(threading.local):
     alone = False
-    cancel: Array | None = None
+    may_start = False  # Numba's pool
 
 
-class _Process:
-    def __init__(self, forked: bool) -> None:
-        self.forked = forked
-        self.pool = ThreadPoolExecutor(os.cpu_count(), _PREFIX, enter_helper_thread)
-
-
-_thread, _process = _Thread(), _Process(forked=False)
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _process.__init__(forked=True))  # type: ignore[misc]
+_thread = _Thread()
 
 
 def limit() -> int:
@@ -59,80 +52,122 @@ def limit() -> int:
 
 
 @contextlib.contextmanager
-def alone(cancel: Array | None = None) -> Iterator[None]:
-    """Keep this thread's calls on this thread, because its siblings fill the other cores."""
-    before = _thread.alone, _thread.cancel
-    _thread.alone, _thread.cancel = True, cancel
+def _setting(name: str) -> Iterator[None]:
+    before = getattr(_thread, name)
+    setattr(_thread, name, True)
     try:
         yield
     finally:
-        _thread.alone, _thread.cancel = before
+        setattr(_thread, name, before)
 
 
-def cancel_flag() -> Array:
-    """A one-element array that turns non-zero when a long kernel should give up."""
-    return np.zeros(1, np.int64) if _thread.cancel is None else _thread.cancel
+def alone() -> Any:
+    """A context that keeps calls on this thread, because its siblings fill the other cores."""
+    return _setting("alone")
+
+
+def starting_numba() -> Any:
+    """A context in which Numba's pool may be started.
+
+    Once GNU OpenMP has started, it aborts any forked child that runs a parallel kernel, the
+    caller's own too. So other calls use the pool only if the program has it anyway.
+    """
+    return _setting("may_start")
 
 
 def spread(task: Callable[[Item], Outcome], items: Sequence[Item], work: float) -> list[Outcome]:
-    """Return ``[task(item) for item in items]``, on several threads if `work` repays them.
-
-    Long work leaves the calling thread free to notice Ctrl-C, which then raises `cancel_flag`.
-    """
-    if work < _WORTH_A_THREAD or _thread.cancel is not None:
-        return [task(item) for item in items]
-    lanes = min(limit(), len(items))
-    joins_in = work < _LONG_WAIT or threading.current_thread() is not threading.main_thread()
+    """Return ``[task(item) for item in items]``, on several threads if `work` repays them."""
     outcomes: list[Any] = [None] * len(items)
-    queue, cancel = iter(range(len(items))), np.zeros(1, np.int64)
+    waiting = list(range(len(items)))
+    queue = iter(waiting)
 
     def drain() -> None:
-        with alone(cancel):
+        with alone():
             for index in queue:
-                if not cancel[0]:
-                    outcomes[index] = task(items[index])
+                outcomes[index] = task(items[index])
 
-    helpers: list[Future[None]] = []
     try:
-        # The pool refuses work once the interpreter has begun to exit.
-        with contextlib.suppress(RuntimeError):
-            helpers.extend(_process.pool.submit(drain) for _ in range(lanes - joins_in))
-        if joins_in or not helpers:
-            drain()
-        for future in helpers:
-            if not (joins_in and future.cancel()):
-                future.result()
+        _beside(drain, min(limit(), len(items)) if work >= _WORTH_A_THREAD else 1, work)
     finally:
-        cancel[0] = 1
+        waiting.clear()
     return outcomes
 
 
-def interruptibly(task: Callable[[], Outcome], work: float) -> Outcome:
-    """Return ``task()``, from another thread if it may run too long for Ctrl-C to wait."""
-    return task() if work < _LONG_WAIT else spread(lambda _: task(), [None], work)[0]
+def _beside(drain: Callable[[], None], lanes: int, work: float) -> None:
+    """Run a task on this many threads. Long work leaves the main thread free to notice Ctrl-C."""
+    joins_in = work < _LONG_WAIT or threading.current_thread() is not threading.main_thread()
+    helpers.run_beside(drain, lanes - joins_in, joins_in)
+
+
+def share(
+    loop: Twins, work: list[float], *arguments: Any, wide: Sequence[bool] = (), heap: Any = None
+) -> None:
+    """Run a kernel's loop on every item with some `work`, the longest first.
+
+    Items marked `wide` run one at a time, and give the threads to BLAS. A `heap` is kept alive
+    for as long as a thread may use it, which after Ctrl-C is longer than this call.
+    """
+    items, total = list(itertools.compress(range(len(work)), work)), sum(work)
+    if total < _WORTH_A_THREAD or (len(items) == 1 and total < _LONG_WAIT and not any(wide)):
+        loop.serial(np.array(_NEW_QUEUE + items), *arguments)
+        return
+    items.sort(key=work.__getitem__, reverse=True)
+    # BLAS's threads spin for a while after their work, so they come last.
+    narrow = [item for item in items if not wide[item]] if any(wide) else items
+    if narrow:
+        _run(loop, narrow, total, min(limit(), len(narrow)), (*arguments, heap))
+    if len(narrow) < len(items):
+        with wide_blas(limit()):
+            _run(loop, [item for item in items if wide[item]], total, 1, (*arguments, heap))
+
+
+def _run(loop: Twins, items: list[int], work: float, lanes: int, held: tuple[Any, ...]) -> None:
+    queue = np.array(_NEW_QUEUE + items)
+
+    def on_numba() -> None:
+        queue[LANES], before = lanes, numba.get_num_threads()
+        numba.set_num_threads(lanes)
+        try:
+            loop.parallel(queue, *held[:-1])
+        finally:
+            numba.set_num_threads(before)
+        if queue[ENDED] < lanes:  # a `prange` loop drops its exceptions
+            raise MemoryError
+
+    try:
+        if lanes > 1 and _numba_is_safe():
+            _beside(on_numba, 1, work)
+        else:
+            _beside(lambda: loop.serial(queue, *held[:-1]), lanes, work)
+    finally:
+        queue[CANCELLED] = 1
 
 
 def is_only_thread() -> bool:
     """Whether the program has no Python thread but this one and this module's pool."""
-    return sum(not thread.name.startswith(_PREFIX) for thread in threading.enumerate()) == 1
+    return sum(thread.name != helpers.NAME for thread in threading.enumerate()) == 1
 
 
-@contextlib.contextmanager
-def numba_threads() -> Iterator[bool]:
-    """Yield whether a parallel kernel may run here, with Numba's pool held to `limit`.
-
-    GNU OpenMP aborts a forked child, and the workqueue layer aborts concurrent callers.
-    """
-    child = _process.forked or multiprocessing.parent_process() is not None
-    if child or limit() == 1 or threading.current_thread() is not threading.main_thread():
-        yield False
-        return
-    start_method = multiprocessing.get_start_method(allow_none=True)
-    before = numba.get_num_threads()
-    # Launching Numba's pool fixes the start method, which the caller may yet want to choose.
-    multiprocessing.set_start_method(start_method, force=True)
-    numba.set_num_threads(min(before, limit()))
+def _numba_has_started() -> bool:
     try:
-        yield is_only_thread() or numba.threading_layer() != "workqueue"
-    finally:
-        numba.set_num_threads(before)
+        return bool(numba.threading_layer())
+    except ValueError:
+        return False
+
+
+def _numba_is_safe() -> bool:
+    """GNU OpenMP aborts a forked child, and the workqueue layer aborts concurrent callers."""
+    if not (
+        _thread.may_start or _numba_has_started() or numba.config.THREADING_LAYER in _SURVIVE_A_FORK
+    ):
+        return False
+    child = os.getpid() != FIRST_PROCESS or multiprocessing.parent_process() is not None
+    if child or threading.current_thread() is not threading.main_thread():
+        return False
+    if not _numba_has_started():
+        start_method = multiprocessing.get_start_method(allow_none=True)
+        numba.get_num_threads()
+        # That started it, and fixed the start method, which the caller may yet want to choose.
+        multiprocessing.set_start_method(start_method, force=True)
+    # Other BLAS builds keep a limit for each thread, which cannot be set on Numba's.
+    return holds_everywhere() and (numba.threading_layer() != "workqueue" or is_only_thread())

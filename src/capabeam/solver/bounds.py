@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .problem import Problems
+from .problem import Problem, Problems
 
 # A design that meets its bound, as one user's does, must not pass it by rounding.
 _ROUNDING = 1 + 1e-10
@@ -14,15 +14,14 @@ _DUALITY_GAP = 1e-5
 _STEPS, _ROUNDS = 60, 12
 
 
-def upper_bounds(problems: Problems, kind: str) -> Array:
-    """The bound of each problem, in bit/s/Hz with the caller's weights."""
-    bounds = problems.bounds
-    if kind == "dpc":
-        bounds = np.minimum(bounds, [_dirty_paper(problems, b) for b in range(len(problems))])
-    return bounds * problems.weight_unit * (_ROUNDING / math.log(2))
+def upper_bound(problems: Problems, b: int, kind: str) -> float:
+    """The bound of one problem, in bit/s/Hz with the caller's weights."""
+    record = problems.table[b]
+    bound = min(record["bound"], _dirty_paper(problems.one(b)) if kind == "dpc" else math.inf)
+    return float(bound * record["weight_unit"] * (_ROUNDING / math.log(2)))
 
 
-def _dirty_paper(problems: Problems, b: int) -> float:
+def _dirty_paper(problem: Problem) -> float:
     """Bound the weighted capacity of the dual uplink from above.
 
     The capacity is concave in the users' covariances, so the tangent plane at any point,
@@ -30,11 +29,11 @@ def _dirty_paper(problems: Problems, b: int) -> float:
     """
     from scipy.optimize import minimize
 
-    uplink = _DualUplink(problems, b)
+    uplink = _DualUplink(problem)
     if not 0 < uplink.peak < 1e12:  # past this, rounding would swamp the tangent
         return math.inf
     point = np.concatenate([np.eye(size, dtype=complex).ravel() for size in uplink.sizes])
-    best, unit = math.inf, problems.bounds[b]
+    best, unit = math.inf, problem.bound
 
     def objective(flat: Array) -> tuple[float, Array]:
         norm = np.linalg.norm(flat)
@@ -64,13 +63,13 @@ def _dirty_paper(problems: Problems, b: int) -> float:
 class _DualUplink:
     """The uplink with successive decoding, which decodes the heaviest weight last."""
 
-    def __init__(self, problems: Problems, b: int) -> None:
-        order = np.argsort(-problems.weights[b], kind="stable")
-        rows = np.r_[tuple(problems.rows(k) for k in order)]
-        self.gram = problems.grams[b][np.ix_(rows, rows)]
-        self.sizes = problems.sizes[order]
-        self.weights = problems.weights[b, order].repeat(self.sizes)
-        self.peak = problems.gains[b].max() if self.weights.any() else 0.0
+    def __init__(self, problem: Problem) -> None:
+        order = np.argsort(-problem.weights, kind="stable")
+        rows = np.r_[tuple(problem.rows(k) for k in order)]
+        self.gram = problem.gram[np.ix_(rows, rows)]
+        self.sizes = problem.sizes[order]
+        self.weights = problem.weights[order].repeat(self.sizes)
+        self.peak = problem.gains.max() if self.weights.any() else 0.0
         ends = self.sizes.cumsum()
         self.blocks = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
 

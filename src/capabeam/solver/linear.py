@@ -1,10 +1,10 @@
-"""The closed-form precoders, each for a batch of one."""
+"""The closed-form precoders."""
 
 import numpy as np
 
 from .._checks import Array
-from ..kernels.starts import FAINTEST, water_fill
-from .problem import Designs, Problems, Status
+from ..kernels.problems import FAINTEST, water_fill
+from .problem import Design, Problem
 
 # Modes count as linearly dependent at this eigenvalue of their correlation: beamformers that
 # told them apart would be mostly rounding error.
@@ -13,15 +13,15 @@ _LEAK = 1e-6
 _LOADING = 1e-11  # keeps the regularised inverse finite at any SNR
 
 
-def matched(problem: Problems) -> Designs:
+def matched(problem: Problem) -> Design:
     """Maximum-ratio transmission on the modes that water-filling serves, at its powers."""
-    served = np.flatnonzero(problem.powers[0])
+    served = np.flatnonzero(problem.powers)
     return _at_water_filled_powers(problem, served, np.eye(len(served)))
 
 
-def regularised(problem: Problems) -> Designs:
+def regularised(problem: Problem) -> Design:
     """Like `matched`, along the columns of ``H^H (H H^H + d I)^-1`` for the d served modes."""
-    served = np.flatnonzero(problem.powers[0])
+    served = np.flatnonzero(problem.powers)
     norms, correlation = _correlation(problem, served)
     loading = np.diag(len(served) / norms**2 + _LOADING)
     # Combinations of modes that cancel add nothing to a beamformer but rounding error.
@@ -32,33 +32,31 @@ def regularised(problem: Problems) -> Designs:
     return _at_water_filled_powers(problem, served, directions / norms)
 
 
-def _correlation(problem: Problems, modes: Array) -> tuple[Array, Array]:
+def _correlation(problem: Problem, modes: Array) -> tuple[Array, Array]:
     """The norms of some modes, and the inner products of those modes at unit norm."""
-    norms = np.sqrt(problem.gains[0, modes])
-    return norms, problem.grams[0][np.ix_(modes, modes)] / np.outer(norms, norms)
+    norms = np.sqrt(problem.gains[modes])
+    return norms, problem.gram[np.ix_(modes, modes)] / np.outer(norms, norms)
 
 
-def _at_water_filled_powers(problem: Problems, served: Array, directions: Array) -> Designs:
-    gram = problem.grams[0]
+def _at_water_filled_powers(problem: Problem, served: Array, directions: Array) -> Design:
+    gram = problem.gram
     coefficients = np.zeros((len(served), len(gram)), complex)
     coefficients[:, served] = directions
     norms = np.vecdot(coefficients, coefficients @ gram).real
-    coefficients *= np.sqrt(problem.powers[0, served] / norms)[:, None]
-    return Designs.of_one(
-        coefficients, np.searchsorted(served, problem.offsets), Status.CLOSED_FORM, []
-    )
+    coefficients *= np.sqrt(problem.powers[served] / norms)[:, None]
+    return Design(coefficients, np.searchsorted(served, problem.offsets))
 
 
-def zero_forcing(problem: Problems) -> Designs:
+def zero_forcing(problem: Problem) -> Design:
     """Block diagonalisation, with weighted water-filling over what remains of each channel.
 
     It nulls the modes that water-filling serves, and the strongest of every user with a weight.
     Nulling modes that carry nothing would make the rate depend on how many the channel keeps.
     """
-    gram, gains, strongest = problem.grams[0], problem.gains[0], problem.offsets[:-1]
+    gram, gains, strongest = problem.gram, problem.gains, problem.offsets[:-1]
     users = np.arange(len(problem.caps)).repeat(problem.sizes)
-    wanted = problem.powers[0] > 0
-    wanted[strongest] |= problem.weights[0] * gains[strongest] > FAINTEST
+    wanted = problem.powers > 0
+    wanted[strongest] |= problem.weights * gains[strongest] > FAINTEST
     protected = np.flatnonzero(wanted)
     norms, correlation = _correlation(problem, protected)
     values, vectors = np.linalg.eigh(correlation)
@@ -84,12 +82,10 @@ def zero_forcing(problem: Problems) -> Designs:
         remaining[rows] = singular**2
         directions[np.ix_(rows, protected)] = mix @ (whitened @ beams).conj().T / norms
 
-    powers = water_fill(remaining[None], problem.offsets, problem.weights, problem.caps)[0][0]
+    powers = water_fill(remaining, problem.offsets, problem.weights, problem.caps)[0]
     served = np.flatnonzero(powers)
     coefficients = directions[served] * np.sqrt(powers[served, None])
-    return Designs.of_one(
-        coefficients, np.searchsorted(served, problem.offsets), Status.CLOSED_FORM, []
-    )
+    return Design(coefficients, np.searchsorted(served, problem.offsets))
 
 
 PRECODERS = {"zf": zero_forcing, "mmse": regularised, "mrt": matched}

@@ -1,102 +1,167 @@
 """What the solver is given, and what it hands back."""
 
-import enum
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from ..kernels.batches import ProblemArrays
-from ..kernels.starts import FAINTEST, water_fill
+from .._progress import stage
+from ..kernels import rates
+from ..kernels.problems import PROBLEM, USER, pose, water_fill
+from ..runtime import threads
+from ..runtime.heap import Heap
+from ..status import Status
 
-# Outside this range of SNR the objective drowns in rounding. A problem beyond it is designed
-# at the nearest SNR inside, and its rates are then computed at the true one.
-_DESIGN_SNR = (1e-7, 1e14)
-
-
-class Status(enum.StrEnum):
-    """Why the solver stopped."""
-
-    OPTIMAL = "optimal"
-    """The rate is within the tolerance of the upper bound."""
-    CONVERGED = "converged"
-    """A local optimum. If the gap to the bound matters, raise `effort`."""
-    MAX_ITERATIONS = "max_iterations"
-    """The rate was still rising. Raise `max_iterations` or `effort`."""
-    CLOSED_FORM = "closed_form"
-    """The precoder needs no iteration."""
-    INVALID = "invalid"
-    """This problem of a batch holds NaN or infinity, or is past the SNR limit."""
+# The kernels' states, in order.
+STATUSES = (Status.MAX_ITERATIONS, Status.OPTIMAL, Status.CONVERGED, Status.CLOSED_FORM)
+# From about this order of matrices, one problem keeps several BLAS threads busy.
+WIDE = 400
 
 
-class Problems:
-    """A batch of problems of one shape. Notation: see `kernels.woodbury`; rates are in nats.
+class Problem(NamedTuple):
+    """One problem for Python, in units of the noise and the budget. Rates are in nats.
 
-    Parameters
-    ----------
-    grams : (B, n, n)
-        Each user's own block is diagonal, with its strongest mode first.
-    offsets : (K + 1,)
-    weights : (B, K)
-    caps : (K,)
-    rank : int
-        The number of transmit dimensions, or any bound on it.
+    Notation: see `kernels.woodbury`. `powers` and `bound` are of water-filling on the `gains`.
     """
 
-    def __init__(
-        self, grams: Array, offsets: Array, weights: Array, caps: Array, rank: int
-    ) -> None:
-        self.grams, self.offsets = grams, offsets
-        self.sizes = offsets[1:] - offsets[:-1]
-        self.caps = np.minimum(caps, self.sizes)
-        self.weight_unit = np.maximum(weights.max(axis=1), 1e-300)
-        self.weights = weights / self.weight_unit[:, None]
-        self.gains = grams.diagonal(axis1=1, axis2=2).real.copy()
-        self.powers, self.bounds, self.alone = water_fill(
-            self.gains, offsets, self.weights, self.caps
-        )
-        self.arrays = ProblemArrays(grams, offsets, self.weights, self.caps, self.bounds)
-        # An optimum seldom has more streams than dimensions; a start gains from some spare.
-        wanted = int(self.caps.sum())
-        self.rank, self.overloaded, self.max_streams = rank, wanted > rank, min(wanted, 2 * rank)
-        self.width = int(self.sizes.max())
-        # Roughly the floating-point operations of one iteration. It depends on the shape alone,
-        # so that a problem is treated the same in any batch.
-        self.likely_streams = streams = 0.7 * self.max_streams
-        self.iteration_work = 8 * streams**2 * (streams + int(offsets[-1])) + 4e4 * len(caps)
-
-    def __len__(self) -> int:
-        return len(self.grams)
+    gram: Array
+    offsets: Array
+    sizes: Array
+    weights: Array
+    caps: Array
+    gains: Array
+    powers: Array
+    bound: float
+    weight_unit: float
 
     def rows(self, k: int) -> slice:
         """User k's modes."""
         return slice(self.offsets[k], self.offsets[k + 1])
 
-    def within_design_range(self) -> tuple["Problems", Array | None]:
-        """The problems to design for, and the factors (B, n) on their rows, if any."""
-        low, high = _DESIGN_SNR
-        peaks = self.gains[:, self.offsets[:-1]]
-        strongest = (peaks * self.weights).max(axis=1, keepdims=True)
-        if peaks.max() <= high and strongest.min() >= low:
-            return self, None
-        boost = np.maximum(low / np.where(strongest > FAINTEST, strongest, low), 1.0)
-        factors = np.minimum(boost, high / np.maximum(peaks, FAINTEST))
-        factors = np.sqrt(factors).repeat(self.sizes, axis=1)
-        grams = self.grams * factors[:, :, None] * factors[:, None, :]
-        return Problems(grams, self.offsets, self.weights, self.caps, self.rank), factors
 
-
-class Designs(NamedTuple):
-    """Beamformers for each problem of a batch, up to one scale, and how they were found."""
+class Design(NamedTuple):
+    """Beamformers for a `Problem`, up to one scale, and how they were found."""
 
     coefficients: Array
     edges: Array
-    statuses: Array
-    iterations: Array
-    histories: Array
+    status: Status = Status.CLOSED_FORM
+    history: Any = ()
 
-    @classmethod
-    def of_one(cls, coefficients: Array, edges: Array, status: Status, history: Any) -> "Designs":
-        """A batch of one."""
-        parts = coefficients, edges, status, len(history), np.array(history, float)
-        return cls(*(np.asarray(part)[None] for part in parts))
+
+class Problems:
+    """A batch of problems of any sizes, and their designs, as tables of `kernels.problems`.
+
+    Parameters
+    ----------
+    grams : B contiguous (n, n) arrays, or (B, n, n)
+    counts : (B,)
+        The users of each problem.
+    given : four sequences
+        All users' modes, caps, weights and amplitudes.
+    rank : int
+        The number of transmit dimensions, or any bound on it.
+    """
+
+    def __init__(self, grams: Any, counts: Any, given: Any, rank: int = 2**31) -> None:
+        self.grams, self.heap = grams, Heap()
+        bounds = [0, *itertools.accumulate(counts)]
+        table = self.table = np.zeros(len(grams), PROBLEM)
+        self.users = np.zeros(bounds[-1], USER)
+        for name, values in zip(("modes", "cap", "weight", "amplitude"), given, strict=True):
+            self.users[name] = values
+        table["first"], table["last"], table["rank"] = bounds[:-1], bounds[1:], rank
+        table["gram"] = [self.heap.hold(gram) for gram in grams]
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(bounds)))
+        pose(table, self.users)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def make_room(self, limits: Sequence[int], streams: Sequence[int] = ()) -> None:
+        """Reserve memory for designs of these many iterations, and at least these many streams."""
+        table, sizes = self.table, []
+        rooms, widths, rows = (table[name].tolist() for name in ("room", "width", "rows"))
+        for b, span in enumerate(self._spans):
+            rooms[b] = max(rooms[b], int(streams[b]) if streams else 0)
+            sizes += [
+                2 * rooms[b] * widths[b],
+                2 * rooms[b] * rows[b],
+                limits[b],
+                (span.stop - span.start) ** 2,
+            ]
+        table["limit"], table["room"], spaces = limits, rooms, self.heap.reserve(sizes)
+        for i, name in enumerate(("uplink", "coefficients", "history", "spent")):
+            table[name] = spaces[i::4]
+
+    def wide(self) -> list[bool]:
+        """Which problems are large enough to keep several BLAS threads busy."""
+        return [room >= 1.4 * WIDE for room in self.table["room"].tolist()]
+
+    def users_of(self, b: int) -> Array:
+        """The records of one problem's users."""
+        return self.users[self._spans[b]]
+
+    def amplitudes(self, b: int, field: str = "amplitude") -> Array:
+        """What turns each row of a Gram matrix into units of the noise and the budget."""
+        users = self.users_of(b)
+        return users[field].repeat(users["modes"])
+
+    def one(self, b: int) -> Problem:
+        """One problem, at its true SNR."""
+        users, scales = self.users_of(b), self.amplitudes(b)
+        gram = self.grams[b] * np.outer(scales, scales)
+        sizes, weights, caps = (users[name].copy() for name in ("modes", "weight", "cap"))
+        offsets, gains = np.cumsum([0, *sizes]), gram.diagonal().real.copy()
+        powers, bound = water_fill(gains, offsets, weights, caps)
+        unit = self.table["weight_unit"][b]
+        return Problem(gram, offsets, sizes, weights, caps, gains, powers, bound, unit)
+
+    def adopt(self, designs: list[Design]) -> None:
+        """Take designs that were made in Python."""
+        lengths = [len(design.history) for design in designs]
+        self.make_room(lengths, [design.edges[-1] for design in designs])
+        self.table["iterations"] = lengths
+        self.table["state"] = [STATUSES.index(design.status) for design in designs]
+        for b, design in enumerate(designs):
+            self.users_of(b)["streams"] = np.diff(design.edges)
+            self.coefficients(b)[:] = design.coefficients * self.amplitudes(b)
+            self.history(b)[:] = design.history
+
+    def uplink(self, b: int) -> Array:
+        """Where the default ascent stands."""
+        record, streams = self.table[b], sum(self.users_of(b)["streams"].tolist())
+        return self.heap.read(record["uplink"], complex, streams, record["width"])
+
+    def coefficients(self, b: int) -> Array:
+        """A design's coefficients on the rows of its Gram matrix, as that was given."""
+        record, streams = self.table[b], sum(self.users_of(b)["streams"].tolist())
+        return self.heap.read(record["coefficients"], complex, streams, record["rows"])
+
+    def history(self, b: int) -> Array:
+        """A design's weighted sum rate after each iteration."""
+        record = self.table[b]
+        return self.heap.read(record["history"], float, record["iterations"])
+
+    def measure(self) -> list[float]:
+        """Scale each design to the budget, and find its users' rates and shares.
+
+        Returns the weighted sum rates.
+        """
+        stage("computing the achieved rates")
+        table, users, modes = self.table, self.users, self.users["modes"].tolist()
+        owners = [b for b, span in enumerate(self._spans) for _ in modes[span]]
+        is_wide = self.wide()
+        sizes = (table["room"] * table["rows"]).tolist()
+        work = np.array(
+            [2e4 + 8.0 * count * sizes[b] for count, b in zip(modes, owners, strict=True)]
+        )
+        arguments, wide = (table, users, np.array(owners)), [is_wide[b] for b in owners]
+        for _ in range(2):
+            threads.share(rates.measure, work.tolist(), *arguments, wide=wide, heap=self.heap)
+            rates.fit_budgets(table, users, work)
+            if not np.count_nonzero(work):
+                break
+        weighted = (users["weight"] * users["rate"]).tolist()
+        return [sum(weighted[span]) for span in self._spans]

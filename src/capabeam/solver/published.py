@@ -9,23 +9,23 @@ from ..kernels.bisection import bisect_beamformers
 from ..kernels.woodbury import update_combiners
 from ..runtime import pools, threads
 from ..settings import Settings
-from .problem import Designs, Problems, Status
+from .problem import WIDE, Design, Problem, Status
 
 _ITERATIONS = 1000
 
 
-def iterate(problem: Problems, settings: Settings, warm: tuple[Array, Array] | None) -> Designs:
-    """Run plain WMMSE on a batch of one, until the sum of log det W changes by under tolerance.
+def iterate(problem: Problem, settings: Settings, warm: tuple[Array, Array] | None) -> Design:
+    """Run plain WMMSE until the sum of log det W changes by under tolerance.
 
     The tolerance is absolute, in bit/s/Hz, as in the paper.
     """
-    gram, offsets, weights = problem.grams[0], problem.offsets, problem.weights[0]
-    received, edges = (warm[0][0], warm[1][0]) if warm else _random_start(problem, settings.seed)
-    uplink = np.zeros((edges[-1], problem.width), complex)
-    enough = settings.tolerance * math.log(2) / problem.weight_unit[0]
+    gram, offsets, weights = problem.gram, problem.offsets, problem.weights
+    received, edges = warm or _random_start(problem, settings.seed)
+    uplink = np.zeros((edges[-1], problem.sizes.max()), complex)
+    enough = settings.tolerance * math.log(2) / problem.weight_unit
     status, history = Status.MAX_ITERATIONS, []
 
-    with pools.wide_blas(edges[-1], threads.limit()):
+    with pools.wide_blas(threads.limit() if edges[-1] >= WIDE else 1):
         rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
         for _ in range(settings.max_iterations or _ITERATIONS):
             previous = weights @ rates
@@ -36,17 +36,17 @@ def iterate(problem: Problems, settings: Settings, warm: tuple[Array, Array] | N
             if abs(history[-1] - previous) < enough:
                 status = Status.CONVERGED
                 break
-    return Designs.of_one(coefficients, edges, status, history)
+    return Design(coefficients, edges, status, history)
 
 
-def _random_start(problem: Problems, seed: int) -> tuple[Array, Array]:
+def _random_start(problem: Problem, seed: int) -> tuple[Array, Array]:
     """Gaussian weights on each user's own unit-norm modes, scaled to the budget."""
-    generator, gram = np.random.default_rng(seed), problem.grams[0]
+    generator, gram = np.random.default_rng(seed), problem.gram
     edges = np.concatenate([[0], problem.caps.cumsum()])
     coefficients = np.zeros((edges[-1], len(gram)), complex)
     for k, (streams, modes) in enumerate(zip(problem.caps, problem.sizes, strict=True)):
         draws = generator.standard_normal((streams, 2 * modes)).view(complex)
         coefficients[edges[k] : edges[k + 1], problem.rows(k)] = draws
-    coefficients /= np.sqrt(np.maximum(problem.gains[0], 1e-290))
+    coefficients /= np.sqrt(np.maximum(problem.gains, 1e-290))
     received = coefficients @ gram
     return received / math.sqrt(np.vdot(coefficients, received).real or 1.0), edges

@@ -1,7 +1,6 @@
 """Running a sweep: hand out what is missing, and store what comes back."""
 
 import itertools
-import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterator, Mapping
@@ -9,12 +8,14 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
 from .. import _checks
+from .._progress import progress_bar
 from .._version import __version__
 from ..io.files import FileName
 from . import store
 from .results import Average, averages
+from .rows import LOST, Row, Task
 from .spec import Spec, load_spec
-from .tasks import LOST, Row, Task, run_tasks, unsolved
+from .tasks import run_tasks, unsolved
 from .workers import Workers, open_workers
 
 _JOB_SECONDS, _JOB_TASKS = 0.25, 256
@@ -51,25 +52,17 @@ def run_sweep(
     progress : bool
         Whether to show a progress bar on stderr.
     """
-    from tqdm import tqdm
-
     asked = load_spec(spec)
     workers = None if workers is None else _checks.integer("workers", workers, 1, 100_000)
     if executor is not None and (scheduler is not None or not hasattr(executor, "submit")):
         raise ValueError("executor must be an Executor or a Dask Client, given without scheduler")
-
-    class Bar(tqdm):  # type: ignore[misc]
-        monitor_interval = 0  # tqdm's monitor thread would outlive the sweep
-        _lock = threading.RLock()  # and its own lock would fix the multiprocessing start method
 
     with store.writing(out, asked) as run:
         total, done = asked.drops * asked.solves_per_drop, run.count(asked.drops)
         if done < total:
             with (
                 open_workers(workers, scheduler, executor) as pool,
-                Bar(
-                    total=total, initial=done, unit="solve", disable=not progress, mininterval=0.5
-                ) as bar,
+                progress_bar(total, "solve", progress, done) as bar,
             ):
                 tasks = (total - done) * len(asked.groups) / asked.solves_per_drop
                 _record(_Dispatch(run.spec, run.pending(asked.drops), tasks, pool).rows(), run, bar)

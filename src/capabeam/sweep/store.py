@@ -15,8 +15,8 @@ from .. import _checks
 from .._doubts import doubt
 from .._version import __version__
 from ..io.files import FileName
+from .rows import LOST, Row, Task
 from .spec import Spec
-from .tasks import LOST, Row, Task
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"CAPA")

@@ -1,47 +1,28 @@
 """What a worker does. A task is all the solves that share one drop's geometry."""
 
-import contextlib
 import dataclasses
 import itertools
 import json
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._doubts import trusting
 from .._version import __version__
-from ..channel.prepared import Channel, prepare
-from ..design import solve
+from ..batch import outcomes, reason
+from ..channel.prepared import Channel, wrap
+from ..channel.reduced import reduce
+from ..design import request_of
 from ..io.scenarios import build_scenario
+from ..pipeline import Request
 from ..runtime import pools, threads
 from ..scenario import Scenario, caps_of, noise_of
-from ..settings import names_of
+from ..solution import Solution
 from ..warmup import warm_solver
+from .rows import FAILED, LOST, Row, Task
 from .spec import Spec
-
-# The drop itself failed, and would again; or its worker did, and a rerun tries it again.
-FAILED, LOST = "failed", "lost"
-
-Task = tuple[int, int]  # the drop, and the index of a group of points
-
-
-class Row(NamedTuple):
-    """One solve, as the store keeps it."""
-
-    drop_index: int
-    point: int
-    method: str
-    precoder: str
-    status: str
-    sum_rate: float | None = None
-    weighted_sum_rate: float | None = None
-    upper_bound: float | None = None
-    rates: str = "[]"
-    iterations: int = 0
-    seconds: float = 0.0
-    error: str = ""
 
 
 def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
@@ -55,69 +36,77 @@ def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
         )
     with threads.alone(), pools.serial_blas(), trusting():
         warm_solver()
-        return [row for task in tasks for row in _run_task(spec, task)]
+        groups = itertools.groupby(sorted(tasks, key=lambda task: task[1]), lambda task: task[1])
+        return [row for _, same in groups for row in _run_group(spec, list(same))]
 
 
 def unsolved(spec: Spec, task: Task, error: BaseException, status: str) -> list[Row]:
     """The rows of a task that could not be run."""
     keys = itertools.product(spec.groups[task[1]], spec.methods, spec.precoders)
-    return [Row(task[0], *key, status, error=_reason(error)) for key in keys]
+    return [Row(task[0], *key, status, error=reason(error)) for key in keys]
 
 
-def _reason(error: BaseException) -> str:
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-
-
-def _run_task(spec: Spec, task: Task) -> list[Row]:
-    drop, points = task[0], spec.groups[task[1]]
-    try:
-        drawn = [build_scenario(spec.scenario | spec.points[p], (spec.seed, drop)) for p in points]
-    except ValueError as error:
-        return unsolved(spec, task, error, FAILED)
-    rows = []
-    for method in spec.methods:
+def _run_group(spec: Spec, tasks: list[Task]) -> list[Row]:
+    """Solve tasks of one group of points, as a batch for each point, method and precoder."""
+    points, rows, drawn = spec.groups[tasks[0][1]], [], {}
+    for task in tasks:
+        try:
+            seed = spec.seed, task[0]
+            drawn[task[0]] = [build_scenario(spec.scenario | spec.points[p], seed) for p in points]
+        except ValueError as error:
+            rows += unsolved(spec, task, error, FAILED)
+    sharing = len(points) * len(spec.precoders)
+    for method in spec.methods if drawn else ():
         keywords, began = spec.keywords(method), time.perf_counter()
-        sharing = len(points) * len(spec.precoders)
-        channel = _shared_channel(drawn, method, keywords) if sharing > 1 else None
+        channels = _shared_channels(list(drawn.values()), method, keywords, sharing > 1)
         share = (time.perf_counter() - began) / sharing
-        for point, scenario in zip(points, drawn, strict=True):
-            for precoder in spec.precoders:
-                began = time.perf_counter()
-                outcome = _outcome(scenario, method, precoder, keywords | {"channel": channel})
-                seconds = share + time.perf_counter() - began
-                rows.append(Row(drop, point, method, precoder, seconds=seconds, **outcome))
+        for (i, point), precoder in itertools.product(enumerate(points), spec.precoders):
+            began, scenarios = time.perf_counter(), [own[i] for own in drawn.values()]
+            solved = outcomes(_request(method, precoder, keywords), scenarios, channels)
+            fields = {index: _fields(outcome) for index, outcome in solved}
+            seconds = (share + time.perf_counter() - began) / len(drawn)
+            rows += [
+                Row(drop, point, method, precoder, seconds=seconds, **fields[index])
+                for index, drop in enumerate(drawn)
+            ]
     return rows
 
 
-def _shared_channel(drawn: list[Scenario], method: str, keywords: dict[str, Any]) -> Channel | None:
-    """A channel for the most demanding point. If there is none, each solve finds its own reason."""
-    demanding = dataclasses.replace(
-        drawn[0],
-        current_budget=max(scenario.current_budget for scenario in drawn),
-        noise_variance=np.min([noise_of(scenario) for scenario in drawn], axis=0),
-        streams=np.min([caps_of(scenario) for scenario in drawn], axis=0),
+def _request(method: str, precoder: str, keywords: dict[str, Any]) -> Request:
+    own = {k: v for k, v in keywords.items() if precoder == "wmmse" or k != "algorithm"}
+    return request_of(method, precoder, own.pop("accuracy", None), own)
+
+
+def _shared_channels(
+    drawn: list[list[Scenario]], method: str, keywords: dict[str, Any], wanted: bool
+) -> list[Channel | None]:
+    """Each drop's channel for its most demanding point. Without one, a solve finds its own."""
+    channels: list[Channel | None] = [None] * len(drawn)
+    if wanted:
+        hardware, _, settings = _request(method, "wmmse", keywords)
+        demanding = list(map(_most_demanding, drawn))
+        for part in reduce(demanding, hardware, settings.accuracy, settings.memory_limit):
+            for index, found in part.items():
+                channels[index] = None if isinstance(found, Exception) else wrap(found)
+    return channels
+
+
+def _most_demanding(scenarios: list[Scenario]) -> Scenario:
+    return dataclasses.replace(
+        scenarios[0],
+        current_budget=max(scenario.current_budget for scenario in scenarios),
+        noise_variance=np.min([noise_of(scenario) for scenario in scenarios], axis=0),
+        streams=np.min([caps_of(scenario) for scenario in scenarios], axis=0),
     )
-    wanted = keywords.keys() & names_of("channel")
-    with contextlib.suppress(Exception):
-        return prepare(demanding, method, **{key: keywords[key] for key in wanted})
-    return None
 
 
-def _outcome(
-    scenario: Scenario, method: str, precoder: str, keywords: dict[str, Any]
-) -> dict[str, Any]:
-    if precoder != "wmmse":
-        keywords.pop("algorithm", None)
-    try:
-        solution = solve(scenario, method, precoder, **keywords)
-    except Exception as error:
-        return {
-            "status": LOST if isinstance(error, MemoryError) else FAILED,
-            "error": _reason(error),
-        }
+def _fields(outcome: Solution | Exception) -> dict[str, Any]:
+    if isinstance(outcome, Exception):
+        status = LOST if isinstance(outcome, MemoryError) else FAILED
+        return {"status": status, "error": reason(outcome)}
     reported = ("sum_rate", "weighted_sum_rate", "upper_bound", "iterations")
     return {
-        "status": solution.status.value,
-        "rates": json.dumps(solution.rates.tolist()),
-        **{name: getattr(solution, name) for name in reported},
+        "status": outcome.status.value,
+        "rates": json.dumps(outcome.rates.tolist()),
+        **{name: getattr(outcome, name) for name in reported},
     }

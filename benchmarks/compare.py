@@ -1,0 +1,92 @@
+"""This tree against another revision: python -m benchmarks.compare [--write] [REVISION] [CASE ...].
+
+Each version runs in a process of its own. They take turns on the same fresh drops, so that the
+machine's drift meets both alike. A third process runs this tree on one thread.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from .measure import ROOT, SMALLEST, markdown, publish, readable, timed
+
+RELEASE = "2b6f82f"
+_SETTLE = 0.15  # seconds for the last turn's idle threads to stop spinning
+
+
+def serve():
+    """Time the turns that stdin names."""
+    from .workloads import CASES, rate_of
+
+    for line in sys.stdin:
+        name, turn = json.loads(line)
+        try:
+            runs = [timed(call) for call in CASES[name].calls(turn)]
+            print(json.dumps([(seconds, rate_of(result)) for seconds, result in runs]), flush=True)
+        except ValueError:
+            print("null", flush=True)
+
+
+def _start(source, **environment):
+    settings = os.environ | {"PYTHONPATH": str(source)} | environment
+    command = [sys.executable, "-c", "from benchmarks.compare import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=ROOT, env=settings, text=True, **pipes)
+
+
+def _ask(process, name, turn):
+    time.sleep(_SETTLE)
+    print(json.dumps([name, turn]), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def _row(name, case, processes):
+    if case.warming:
+        for process in processes:
+            _ask(process, name, 1000)
+    turns = [[_ask(process, name, turn) for process in processes] for turn in range(case.turns)]
+    theirs, ours, alone = (
+        None if None in runs else np.vstack(runs).T for runs in zip(*turns, strict=True)
+    )
+    each = [readable(np.median(run[0]) / case.size) for run in (theirs, ours) if run is not None]
+    gain, rate = f"{np.median(alone[0] / ours[0]):.2f}", f"{ours[1].mean():.6g}"
+    if theirs is None:
+        return case.title, "refused", each[0], "", gain, rate, ""
+    change = f"{ours[1].mean() / theirs[1].mean() - 1:+.0e}"
+    return case.title, *each, f"{np.median(theirs[0] / ours[0]):.1f}", gain, rate, change
+
+
+def main():
+    from .workloads import CASES
+
+    words = [word for word in sys.argv[1:] if word != "--write"]
+    names = [word for word in words if word in CASES] or list(CASES)[: 1 if SMALLEST else None]
+    revision = next((word for word in words if word not in CASES), RELEASE)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
+            tree.extractall(folder, filter="data")
+        processes = [
+            _start(Path(folder, "src"), NUMBA_CACHE_DIR=str(ROOT / ".benchmarks/kernels")),
+            _start(ROOT / "src"),
+            _start(ROOT / "src", CAPABEAM_THREADS="1"),
+        ]
+        for process in processes:
+            _ask(process, "crowded", 1000)  # compiles, or loads, what the others need
+        rows = [_row(name, CASES[name], processes) for name in names]
+        for process in processes:
+            process.communicate()
+    header = "Workload", revision, "Now", "Times faster", "Second thread", "Mean rate", "Its change"
+    publish("compare", markdown(header, rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,12 @@
+"""The public names that need Numba. They load together, so no later call has to import."""
+
+from .backend.batch import BatchResult, wmmse_batch
+from .backend.single import Result, wmmse
+from .batch import BatchSolution, solve_batch
+from .channel.grid import Grid, SampledChannel, sample_channel
+from .channel.prepared import Channel, prepare
+from .design import solve
+from .evaluation import Evaluation, evaluate
+from .io.solutions import load_solution, save_solution
+from .solution import Solution
+from .sweep.runner import run_sweep

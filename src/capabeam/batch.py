@@ -1,0 +1,192 @@
+"""`solve_batch`: many drops at once, on every core."""
+
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import pipeline
+from ._checks import Array, Frozen
+from ._progress import progress_bar
+from .design import drop_of, request_of, solve
+from .runtime import pools, threads
+from .scenario import Scenario
+from .settings import takes
+from .solution import Solution, parts_of
+from .status import Status
+
+_WINDOW = 512  # drops that are surveyed together
+_KEPT_BYTES = 1e8
+_EACH = ("channel", "start")  # the settings that have one value a drop
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchSolution(Frozen):
+    """The results of `solve_batch`, each with a leading axis B. ``batch[i]`` is a `Solution`.
+
+    Only about 100 MB of solutions are kept. Any other drop is solved again when it is asked for,
+    with the same result.
+
+    Attributes
+    ----------
+    sum_rate, weighted_sum_rate, upper_bound, iterations : (B,)
+    rates, streams : (B, most users)
+        A user that a drop lacks has NaN and 0.
+    status : (B,) str
+        Values of `Status`. A refused drop is "invalid", with NaN for its rates.
+    error : (B,) str
+        Why a drop was refused; ``batch[i]`` then raises that as a `ValueError`.
+    """
+
+    sum_rate: Array
+    weighted_sum_rate: Array
+    upper_bound: Array
+    iterations: Array
+    rates: Array
+    streams: Array
+    status: Array
+    error: Array
+    _scenarios: Sequence[Scenario]
+    _keywords: dict[str, Any]
+    _kept: dict[int, Solution]
+
+    def __len__(self) -> int:
+        return len(self.sum_rate)
+
+    def __getitem__(self, index: int) -> Solution:
+        index = range(len(self))[operator.index(index)]
+        if self.error[index]:
+            raise ValueError(f"drop {index} was refused: {self.error[index]}")
+        own = {name: self._keywords[name][index] for name in _EACH}
+        return self._kept.get(index) or solve(self._scenarios[index], **self._keywords | own)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __repr__(self) -> str:
+        solved = self.sum_rate[self.error == ""]
+        mean = f", mean sum_rate={solved.mean():.6g}" if solved.size else ""
+        return f"BatchSolution({solved.size} solved, {len(self) - solved.size} refused{mean})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+
+@takes("solve")
+def solve_batch(
+    scenarios: Iterable[Scenario],
+    method: str | None = None,
+    precoder: str = "wmmse",
+    *,
+    progress: bool = False,
+    accuracy: float | None = None,
+    **settings: Any,
+) -> BatchSolution:
+    """`solve` for each scenario, faster than a loop. A drop that is refused costs only itself.
+
+    A drop's result does not depend on the others. `start` and `channel` list one value for each.
+
+    Parameters
+    ----------
+    scenarios : sequence of Scenario
+        They may differ in anything.
+    progress : bool
+        Whether to show a progress bar on stderr.
+    method, precoder, accuracy
+        As in `solve`.
+    """
+    if not isinstance(scenarios, Iterable):
+        raise ValueError(f"scenarios must be a sequence, got {type(scenarios).__name__}; use solve")
+    scenarios = list(scenarios)
+    count = len(scenarios)
+    each = {name: _one_a_drop(name, settings.get(name), count) for name in _EACH}
+    example = next((channel for channel in each["channel"] if channel is not None), None)
+    request = request_of(method, precoder, accuracy, settings, example)
+
+    users = max((len(s.users) for s in scenarios if isinstance(s, Scenario)), default=0)
+    fields = {
+        name: np.full(count, np.nan) for name in ("sum_rate", "weighted_sum_rate", "upper_bound")
+    }
+    fields["iterations"] = np.zeros(count, np.int64)
+    rates, streams = np.full((count, users), np.nan), np.zeros((count, users), np.int64)
+    statuses, errors, kept, room = [Status.INVALID] * count, [""] * count, {}, _KEPT_BYTES
+    with (
+        pools.serial_blas(),
+        threads.starting_numba(),
+        progress_bar(count, "drop", progress) as bar,
+    ):
+        for index, outcome in outcomes(request, scenarios, each["channel"], each["start"]):
+            bar.update()
+            if isinstance(outcome, Exception):
+                errors[index] = reason(outcome)
+                continue
+            for name, column in fields.items():
+                column[index] = getattr(outcome, name)
+            own, statuses[index] = (index, slice(len(outcome.rates))), outcome.status
+            rates[own], streams[own] = outcome.rates, outcome.streams
+            room -= 8 * parts_of(outcome)[0].gram.nbytes + 4e3 * len(outcome.rates)
+            if room > 0:
+                kept[index] = outcome
+    shared = {
+        "method": request.method.name,
+        "precoder": precoder,
+        "accuracy": request.settings.accuracy,
+    }
+    return BatchSolution(
+        **fields,
+        rates=rates,
+        streams=streams,
+        status=np.array(statuses, "U16"),
+        error=np.array(errors, np.dtypes.StringDType()),
+        _scenarios=scenarios,
+        _keywords=settings | vars(request.method) | shared | each,
+        _kept=kept,
+    )
+
+
+def outcomes(
+    request: pipeline.Request,
+    scenarios: Sequence[Any],
+    channels: Sequence[Any],
+    starts: Sequence[Any] | None = None,
+) -> pipeline.Solved:
+    """Check and solve each drop. Yield its index with its solution, or with why it has none."""
+    for first in range(0, len(scenarios), _WINDOW):
+        drops = {}
+        for i in range(first, min(first + _WINDOW, len(scenarios))):
+            try:
+                drops[i] = drop_of(request, scenarios[i], channels[i], starts and starts[i])
+            except ValueError as error:
+                yield i, error
+        yield from _each_of(request, drops)
+
+
+def _each_of(request: pipeline.Request, drops: dict[int, pipeline.Drop]) -> pipeline.Solved:
+    """After an error that no one drop answers for, try the remaining ones one at a time."""
+    indices = list(drops)
+    try:
+        for i, outcome in pipeline.run(request, list(drops.values())):
+            del drops[indices[i]]
+            yield indices[i], outcome
+    except Warning:  # the caller has made it an error
+        raise
+    except Exception as error:
+        for index, drop in drops.items():
+            yield from _each_of(request, {index: drop}) if indices[1:] else [(index, error)]
+
+
+def reason(error: BaseException) -> str:
+    """Why a drop has no solution."""
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+
+
+def _one_a_drop(name: str, values: Any, count: int) -> Sequence[Any]:
+    if values is None:
+        return [None] * count
+    if isinstance(values, BatchSolution):
+        values = [None if error else values[i] for i, error in enumerate(values.error)]
+    if not isinstance(values, Sequence) or len(values) != count:
+        raise ValueError(f"{name} must list one value, or None, for each of the {count} scenarios")
+    return list(values)

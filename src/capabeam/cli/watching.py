@@ -1,0 +1,107 @@
+"""Timing a command's work, and word of it on stderr while it lasts."""
+
+import contextlib
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from numba.core import event
+
+from .._progress import listening
+from ..runtime import threads
+
+_PATIENCE = 3.0  # seconds of work before any word of it
+_LATER_STAGES = "import capabeam.warmup as w; w.warm_later_stages()"
+
+
+class Stopwatch(event.Listener):  # type: ignore[misc]
+    """Times a call, apart from the time that Numba spends loading or compiling kernels."""
+
+    def __init__(self) -> None:
+        self.lock, self.waiting, self.since, self.loading = threading.Lock(), 0, 0.0, 0.0
+        self.record: dict[str, float] = {}
+
+    def on_start(self, _: Any) -> None:
+        with self.lock:
+            self.waiting += 1
+            self.since = time.perf_counter() if self.waiting == 1 else self.since
+
+    def on_end(self, _: Any) -> None:
+        with self.lock:
+            self.waiting -= 1
+            self.loading += 0.0 if self.waiting else time.perf_counter() - self.since
+
+    @contextlib.contextmanager
+    def running(self, shared: bool = False) -> Iterator[None]:
+        """Time the block, and leave the outcome in `record`."""
+        began = time.perf_counter()
+        with (
+            event.install_listener("numba:compiler_lock", self),
+            compile_notice(shared),
+            progress(self),
+        ):
+            yield
+        seconds = time.perf_counter() - began - self.loading
+        self.record = {"seconds": seconds, "loading_seconds": self.loading}
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    def __init__(self, stack: contextlib.ExitStack, shared: bool) -> None:
+        self.stack, self.shared, self.said = stack, shared, False
+
+    def on_start(self, _: Any) -> None:
+        if self.said:
+            return
+        self.said = True
+        print(
+            "capabeam: compiling kernels (on first use only; they are then cached)", file=sys.stderr
+        )
+        if self.shared and threads.limit() > 1:
+            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            with contextlib.suppress(OSError):
+                command = [sys.executable, "-P", "-c", _LATER_STAGES]
+                self.stack.callback(
+                    self.stack.enter_context(subprocess.Popen(command, **quiet)).kill
+                )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def compile_notice(shared: bool = False) -> Iterator[None]:
+    """Announce the first compilation on stderr.
+
+    If the work is `shared`, a second process then compiles a solve's later stages into the cache.
+    """
+    with (
+        contextlib.ExitStack() as stack,
+        event.install_listener("numba:compile", _Notice(stack, shared)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def progress(watch: Stopwatch) -> Iterator[None]:
+    """Once the work has taken a few seconds, name its stage every few seconds."""
+    began, done, stages = time.perf_counter(), threading.Event(), ["starting"]
+
+    def report() -> None:
+        said = 0.0
+        while not done.wait(_PATIENCE / 10):
+            spent = time.perf_counter() - began - watch.loading
+            if not watch.waiting and spent >= max(said + _PATIENCE, 1.2 * said):
+                print(f"capabeam: {stages[-1]} ({spent:.0f} s so far)", file=sys.stderr, flush=True)
+                said = spent
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        with listening(stages.append):
+            yield
+    finally:
+        done.set()
+        reporter.join()

@@ -1,0 +1,121 @@
+"""The few operations that kernels need and Numba lacks. Only kernels can call them."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .hooks import value_of
+
+# The head of a queue, which is an int64 array; the items follow.
+NEXT, LANES, ENDED, CANCELLED, HEAD = range(5)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, with one rounding where the CPU can."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        function = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
+        )
+        return builder.call(function, values)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@intrinsic
+def claim(_: Any, queue: Any) -> Any:
+    """Take the next item of a queue that threads share; -1 if it is empty or cancelled."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(queue)(context, builder, values[0])
+        whole = array.nitems.type
+
+        def slot(index: Any) -> Any:
+            return builder.gep(array.data, [index])
+
+        index = builder.atomic_rmw("add", slot(whole(NEXT)), whole(1), "seq_cst")
+        cancelled = builder.load_atomic(slot(whole(CANCELLED)), "seq_cst", 8)
+        over = builder.or_(
+            builder.icmp_signed(">=", index, array.nitems), cgutils.is_true(builder, cancelled)
+        )
+        builder.atomic_rmw("add", slot(whole(ENDED)), builder.zext(over, whole), "seq_cst")
+        item = builder.load(slot(builder.select(over, whole(0), index)))
+        return builder.select(over, whole(-1), item)
+
+    return types.int64(queue), generate
+
+
+@intrinsic
+def peek(_: Any, flag: Any) -> Any:
+    """The first entry of an int64 array that another thread writes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(
+            context.make_array(flag)(context, builder, values[0]).data, "acquire", 8
+        )
+
+    return types.int64(flag), generate
+
+
+def _view(context: Any, builder: Any, kind: Any, data: Any, shape: Any, owner: Any = None) -> Any:
+    """A contiguous array on existing memory. Without an owner, it costs no reference counts."""
+    array = context.make_array(kind)(context, builder)
+    element = context.get_data_type(kind.dtype)
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.bitcast(data, element.as_pointer())
+    context.populate_array(
+        array, data=data, shape=list(shape), strides=strides, itemsize=strides[-1], meminfo=owner
+    )
+    return value_of(array)
+
+
+def _at(dtype: Any) -> Any:
+    kind = types.Array(dtype, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], cgutils.voidptr_t)
+        return _view(context, builder, kind, data, values[1:])
+
+    def declare(_: Any, address: Any, rows: Any, columns: Any) -> Any:
+        return kind(types.int64, types.intp, types.intp), generate
+
+    return intrinsic(declare)
+
+
+# (address, rows, columns): the matrix there, which a `Heap` holds.
+reals_at, complexes_at = _at(types.float64), _at(types.complex128)
+
+
+@intrinsic
+def reshaped(_: Any, matrix: Any, rows: Any, columns: Any) -> Any:
+    """A contiguous matrix in another shape of the same size. Numba's `reshape` compiles slowly."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, values[0])
+        context.nrt.incref(builder, matrix, values[0])
+        return _view(context, builder, matrix, array.data, values[1:], array.meminfo)
+
+    return (matrix(matrix, types.intp, types.intp), generate) if matrix.layout == "C" else None
+
+
+@intrinsic
+def floats(_: Any, matrix: Any, row: Any) -> Any:
+    """One row of a matrix as contiguous real numbers. It does not keep the matrix alive."""
+    kind = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, values[0])
+        start = builder.mul(values[1], builder.extract_value(array.strides, 0))
+        data = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [start])
+        columns = builder.extract_value(array.shape, 1)
+        size = builder.mul(columns, columns.type(matrix.dtype.bitwidth // 64))
+        return _view(context, builder, kind, data, [size])
+
+    return kind(matrix, types.intp), generate

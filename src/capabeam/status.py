@@ -1,0 +1,18 @@
+"""Why the solver stopped."""
+
+import enum
+
+
+class Status(enum.StrEnum):
+    """Why the solver stopped."""
+
+    OPTIMAL = "optimal"
+    """The rate is within the tolerance of the upper bound."""
+    CONVERGED = "converged"
+    """A local optimum. If the gap to the bound matters, raise `effort`."""
+    MAX_ITERATIONS = "max_iterations"
+    """The rate was still rising. Raise `max_iterations` or `effort`."""
+    CLOSED_FORM = "closed_form"
+    """The precoder needs no iteration."""
+    INVALID = "invalid"
+    """This problem of a batch holds NaN or infinity, or is past the SNR limit."""

@@ -1,0 +1,25 @@
+"""What a worker is asked for, and what it hands back."""
+
+from typing import NamedTuple
+
+# The drop itself failed, and would again; or its worker did, and a rerun tries it again.
+FAILED, LOST = "failed", "lost"
+
+Task = tuple[int, int]  # the drop, and the index of a group of points
+
+
+class Row(NamedTuple):
+    """One solve, as the store keeps it."""
+
+    drop_index: int
+    point: int
+    method: str
+    precoder: str
+    status: str
+    sum_rate: float | None = None
+    weighted_sum_rate: float | None = None
+    upper_bound: float | None = None
+    rates: str = "[]"
+    iterations: int = 0
+    seconds: float = 0.0
+    error: str = ""
