@@ -23,14 +23,19 @@ def fill(scenario, user, bs_order, user_order):
     a, b, user_weights = gauss_grid(user.size, user_order)
     frame = Rotation.from_euler("XYZ", user.rotation).as_matrix()
     rx, ry, rz = (np.c_[a, b] @ frame[:, :2].T + user.center).T[:, :, None]
-    px, py, pz = frame[:, 1]
-    dx, dy = rx - sx, ry - sy
-    squared = dx * dx + dy * dy + rz * rz
+    roots = (np.sqrt(user_weights) * (60 * np.pi / scenario.wavelength))[:, None] * np.sqrt(
+        bs_weights
+    )
+    return _green(scenario.wavelength, rx - sx, ry - sy, rz, frame[:, 1], roots)
+
+
+def _green(wavelength, dx, dy, dz, polarisation, factor):
+    px, py, pz = polarisation
+    squared = dx * dx + dy * dy + dz * dz
     distance = np.sqrt(squared)
-    amplitude = (py - (px * dx + py * dy + pz * rz) * dy / squared) / distance
-    amplitude *= np.sqrt(user_weights)[:, None] * (60 * np.pi / scenario.wavelength)
-    amplitude *= np.sqrt(bs_weights)
-    channel = np.exp(-1j * (distance * (2 * np.pi / scenario.wavelength) + np.pi / 2))
+    amplitude = (py - (px * dx + py * dy + pz * dz) * dy / squared) / distance
+    amplitude *= factor
+    channel = np.exp(-1j * (distance * (2 * np.pi / wavelength) + np.pi / 2))
     channel *= amplitude
     return channel
 
@@ -136,3 +141,15 @@ def dense_accurate(scenario, bs_order=160, user_order=14):
     for k, rows in enumerate(np.split(reduced, np.cumsum(counts)[:-1])):
         channels[k, : len(rows)] = rows
     return _solve_dense(channels, scenario, 1000, 1e-6, small=True)
+
+
+def dense_points(scenario, order=20):
+    """(d) Point users: one fill for all, their Gram matrix's factor, and WMMSE to 1e-6."""
+    sx, sy, weights = gauss_grid(scenario.bs.size, order)
+    rx, ry, rz = np.array([user.center for user in scenario.users]).T[:, :, None]
+    frames = Rotation.from_euler("XYZ", [user.rotation for user in scenario.users]).as_matrix()
+    roots = np.sqrt(weights) * (60 * np.pi / scenario.wavelength)
+    channels = _green(
+        scenario.wavelength, rx - sx, ry - sy, rz, frames[:, :, 1].T[:, :, None], roots
+    )
+    return _solve_dense(np.linalg.qr(channels.T, mode="r").T[:, None], scenario, 1000, 1e-6, True)

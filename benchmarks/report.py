@@ -4,16 +4,15 @@ Each ratio is measured within one run.
 """
 
 import contextlib
-import cProfile
+import json
 import os
-import pstats
-import re
 import signal
 import sys
 import tempfile
 import threading
 import time
 import warnings
+from collections import Counter
 from functools import partial
 from unittest import mock
 
@@ -21,20 +20,24 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import capabeam as cb
-from capabeam.kernels.fill import fill_parallel, fill_serial
-from capabeam.runtime import jit
+from capabeam.runtime import threads
 
-from . import baselines
-from .measure import ROOT, SMALLEST, markdown, peak_megabytes, publish, python, sized, timed
-from .suites import Process
-from .workloads import MATRICES, WORKLOADS, drop, gaussian, rate_of
+from . import baselines, suites
+from .measure import (
+    ROOT,
+    SMALLEST,
+    markdown,
+    peak_megabytes,
+    publish,
+    python,
+    readable,
+    sized,
+    timed,
+)
+from .workloads import MATRICES, POINTS, WORKLOADS, drop, gaussian, rate_of
 
 DROPS = [drop(seed) for seed in range(sized(20, 1))]
 ONE_THREAD = mock.patch.dict(os.environ, CAPABEAM_THREADS="1")
-
-
-def _ms(seconds):
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def headline():
@@ -54,8 +57,8 @@ def headline():
         rows.append(
             (
                 name,
-                _ms(np.median(seconds)),
-                _ms(seconds.mean()),
+                readable(np.median(seconds)),
+                readable(seconds.mean()),
                 f"{ratio:.0f}",
                 f"{rates.mean():.3f}",
             )
@@ -77,7 +80,7 @@ def methods():
                 (
                     f"28 GHz, {area} m²",
                     name,
-                    _ms(np.median(seconds)),
+                    readable(np.median(seconds)),
                     f"{ratio:.1f}",
                     f"{rates.mean():.1f}",
                 )
@@ -89,7 +92,7 @@ def methods():
         "(b) dense Fourier": timed(lambda: baselines.dense_fourier(low)),
     }.items():
         rows.append(
-            ("2.4 GHz, 0.25 m²", name, _ms(seconds), f"{seconds / ours[0]:.0f}", f"{rate:.1f}")
+            ("2.4 GHz, 0.25 m²", name, readable(seconds), f"{seconds / ours[0]:.0f}", f"{rate:.1f}")
         )
     return markdown(("Setup", "Method", "Median", "Times the default", "Sum rate"), rows)
 
@@ -97,48 +100,51 @@ def methods():
 def sizes():
     rows = []
     for name in sized(
-        ("paper", "fourier", "spda", "published", "evaluate", "large_bs", "many_users"), ["paper"]
+        (
+            "paper",
+            "fourier",
+            "spda",
+            "published",
+            "evaluate",
+            "large_bs",
+            "many_users",
+            "140GHz",
+            "3m",
+            "300GHz",
+            "2m",
+            "drops",
+        ),
+        ["paper"],
     ):
         call = WORKLOADS[name]()
-        call()
-        seconds, result = timed(call, 3)
+        seconds, result = timed(call)
+        if seconds < 2:
+            seconds, result = timed(call, 3)
         peak = peak_megabytes(
             f"from benchmarks.workloads import WORKLOADS; WORKLOADS[{name!r}]()()"
         )
         status = getattr(result, "status", "")
-        rows.append((f"`{name}`", _ms(seconds), f"{peak:.0f} MB", f"{rate_of(result):.1f}", status))
+        rows.append(
+            (f"`{name}`", readable(seconds), f"{peak:.0f} MB", f"{rate_of(result):.1f}", status)
+        )
     return markdown(("Workload", "Time", "Peak memory", "Sum rate", "Status"), rows)
 
 
 def fill():
-    scenario, orders = drop(users=1), sized((80, 14), (8, 4))
-    x, y, weights = baselines.gauss_grid((2, 2), orders[0])
-    a, b, user_weights = baselines.gauss_grid((0.5, 0.5), orders[1])
-    tables = np.array([a, b, 0 * a, user_weights]), np.array([x, y, 0 * x, weights])
-    out, pose = np.zeros((len(a), len(x)), complex), np.array([[1.0, 2, 25], [1, 0, 0], [0, 1, 0]])
-    arguments = pose, scenario.wavelength, *tables, out
+    scenario, orders = drop(users=1), sized((80, 20), (12, 6))
+    sampled = partial(cb.sample_channel, scenario, cb.Grid(orders[1] ** 2, orders[0] ** 2))
     calls = {
         "NumPy": partial(baselines.fill, scenario, scenario.users[0], *orders),
-        "Kernel, one thread": partial(fill_serial, *arguments),
-        "Kernel, two threads": partial(fill_parallel, *arguments),
+        "`sample_channel`, one thread": ONE_THREAD(lambda: sampled()),
+        "`sample_channel`, two threads": sampled,
     }
     rounds = [[timed(call, 5)[0] for call in calls.values()] for _ in range(sized(9, 1))]
     seconds = np.median(rounds, axis=0)
     rows = [
-        (name, f"{1e9 * t / out.size:.3g}", f"{seconds[0] / t:.1f}")
+        (name, f"{1e9 * t / np.prod(orders) ** 2:.3g}", f"{seconds[0] / t:.1f}")
         for name, t in zip(calls, seconds, strict=True)
     ]
-
-    # A cached kernel keeps no assembly, so a fresh copy is compiled.
-    fresh = jit.njit(**jit._FLAGS)(fill_serial.py_func)
-    fresh(*arguments)
-    packed = re.findall(r"\bv\w+pd\b.*%([xyz]mm)", fresh.inspect_asm(fresh.signatures[0]))
-    widest = max(packed, default="none")
-    return (
-        f"{markdown(('Fill', 'ns an entry', 'Speed-up'), rows)}\n\n"
-        f"The second thread gains {seconds[1] / seconds[2]:.2f}. The kernel's assembly has "
-        f"{packed.count(widest)} packed double-precision instructions on `{widest}` registers."
-    )
+    return markdown(("Fill", "ns an entry", "Speed-up"), rows)
 
 
 def matrices():
@@ -164,12 +170,12 @@ def matrices():
         rows.append(
             (
                 name,
-                _ms(theirs),
+                readable(theirs),
                 f"{target:.1f}",
-                f"{_ms(ours)} ({steps})",
+                f"{readable(ours)} ({steps})",
                 f"{rate_of(quick(max_iterations=steps)):.1f}",
                 f"{theirs / ours:.0f}",
-                _ms(default / count),
+                readable(default / count),
                 f"{rate_of(result):.1f}",
             )
         )
@@ -187,7 +193,7 @@ def matrices():
 
 
 def sweeps():
-    spec = {"seed": 5, "drops": sized(600, 2), "vary": {"current_budget": [0.1, 1.0]}}
+    spec = {"seed": 5, "drops": sized(400, 2), "vary": {"current_budget": [0.1, 1.0]}}
     cheap = {"scenario": {"frequency": 2.4e9}, "solver": {"effort": 0}}
     with tempfile.TemporaryDirectory() as folder:
         rounds = []
@@ -226,40 +232,68 @@ def _interrupt_delay():
 def startup():
     rows = [
         ("`import capabeam`", timed(lambda: python("-c", "import capabeam"), 5)[0]),
-        ("Later `capabeam solve`", Process().track_later_solve()),
+        ("Later `capabeam solve`", suites.Process().track_later_solve()),
     ]
     if not SMALLEST:  # CI has compiled once already, for asv
-        rows.append(("First `capabeam solve`, compiling", Process().track_first_solve()))
+        rows.append(("First `capabeam solve`, compiling", suites.Process().track_first_solve()))
     refuse = partial(np.testing.assert_raises, ValueError, cb.solve, drop(bs_size=5000.0))
     rows.append(("Refusing a 5 km aperture, in process", timed(refuse, 5)[0]))
     rows.append(("Ctrl-C during a long solve", _interrupt_delay()))
-    return markdown(("Step", "Time"), [(name, _ms(seconds)) for name, seconds in rows])
+    return markdown(("Step", "Time"), [(name, readable(seconds)) for name, seconds in rows])
 
 
 _STAGES = {
-    "links_of": "Survey the geometry",
-    "expand": "Fill, transform to Legendre coefficients, check",
-    "compress": "Compress: Gram matrix, pivoted Cholesky, eigenproblem",
-    "gram_of": "Couple the users",
-    "search": "Start and ascend",
-    "_solution": "Downlink rates of the result",
+    "find_bases": "Pilots and bases",
+    "find_modes": "Fill, check and compress",
+    "fill_grams": "Couple the users",
+    "start": "First iteration",
+    "search": "Further iterations, and the search",
+    "measure": "Downlink rates of the result",
 }
 
 
 def stages():
-    def profile(scenario):
-        with ONE_THREAD, cProfile.Profile() as profiler:
-            cb.solve(scenario)
-        own = {
-            key[2]: row[3]
-            for key, row in pstats.Stats(profiler).stats.items()
-            if "capabeam" in key[0] and "kernels" not in key[0]
-        }
-        return [own[name] / own["solve"] for name in _STAGES]
+    spent, share = Counter(), threads.share
 
-    shares = np.median([profile(scenario) for scenario in DROPS], axis=0)
-    rows = [(label, f"{share:.0%}") for label, share in zip(_STAGES.values(), shares, strict=True)]
-    return markdown(("Stage", "Median share of one thread's time"), rows)
+    def timing(loop, *arguments, **keywords):
+        spent[loop.serial.__name__] += timed(partial(share, loop, *arguments, **keywords))[0]
+
+    with ONE_THREAD, mock.patch.object(threads, "share", timing):
+        total = sum(timed(partial(cb.solve, drop(seed)))[0] for seed in range(sized(400, 1)))
+    rows = [(label, f"{spent[name] / total:.0%}") for name, label in _STAGES.items()]
+    return markdown(("Stage", "Share of one thread's time"), rows)
+
+
+def points():
+    scenarios, rows = [drop(seed, **POINTS) for seed in range(sized(200, 2))], []
+    calls = {
+        "(d) NumPy": lambda: list(map(baselines.dense_points, scenarios)),
+        "A loop of `cb.solve`": lambda: [cb.solve(scenario).sum_rate for scenario in scenarios],
+        "`cb.solve_batch`": lambda: cb.solve_batch(scenarios).sum_rate,
+    }
+    with threadpool_limits(1, "blas"):  # the faster setting for NumPy at this size
+        runs = {name: timed(call, 3) for name, call in calls.items()}
+    for name, (seconds, rates) in runs.items():
+        ratio = runs["(d) NumPy"][0] / seconds
+        rows.append(
+            (name, readable(seconds / len(scenarios)), f"{ratio:.0f}", f"{np.mean(rates):.2f}")
+        )
+    return markdown(("Path", "A drop", "Speed-up", "Mean sum rate"), rows)
+
+
+def efforts():
+    rows, levels = [], sized((0, 1, 2, 3), (0,))
+    for family in json.loads((ROOT / "tests/data/optima.json").read_text("utf-8"))["optima"]:
+        channels, known = gaussian(family["seed"], family["shape"]), family.get("optimum")
+        cells = [family["name"] + ", certified" * bool(known)]
+        for effort in levels:
+            seconds, found = timed(
+                partial(cb.wmmse_batch, channels, family["power"], effort=effort), 3
+            )
+            loss = (100 * (1 - found.sum_rate / (known or family["best_known"]))).round(4) + 0.0
+            cells.append(f"{loss.mean():z.2f}, {loss.max():z.2f}; {readable(seconds / len(loss))}")
+        rows.append(cells)
+    return markdown(("Family", *(f"`effort={effort}`" for effort in levels)), rows)
 
 
 def grids():
@@ -287,11 +321,13 @@ def errors():
                 cb.evaluate(scenario, functions, accuracy=1e-9).sum_rate / solution.sum_rate - 1
             )
             seconds.append(elapsed)
-        rows.append((f"{accuracy:.0e}", f"{np.abs(found).max():.0e}", _ms(np.median(seconds[:5]))))
+        rows.append(
+            (f"{accuracy:.0e}", f"{np.abs(found).max():.0e}", readable(np.median(seconds[:5])))
+        )
     return markdown(("`accuracy`", "Largest relative error", "Median time, paper's setup"), rows)
 
 
-PERFORMANCE = (headline, stages, methods, sizes, fill, matrices, sweeps, startup)
+PERFORMANCE = (headline, stages, methods, sizes, matrices, efforts, sweeps, startup, points, fill)
 ACCURACY = (errors, grids)
 
 

@@ -12,7 +12,7 @@ class Workloads:
 
     params = sized(list(WORKLOADS), ["paper"])
     param_names = ("workload",)
-    timeout = 300
+    timeout = 600
 
     def setup(self, name):
         self.call = WORKLOADS[name]()

@@ -10,6 +10,7 @@ import numpy as np
 
 import capabeam as cb
 
+from . import baselines
 from .measure import sized
 
 # Seed, (K, Nr, Nt) and power, at unit noise.
@@ -18,6 +19,11 @@ MATRICES = {
     "16x4x64-30dB": (2, (16, 4, 64), 1e3),
     "12x4x32-20dB": (3, (12, 4, 32), 1e2),
     "4x2x8-40dB": (4, (4, 2, 8), 1e4),
+}
+# (K, Nr, Nt) and power, where local optima are many.
+FAMILIES = {
+    "x".join(map(str, shape)): (shape, 10.0 if shape == (4, 1, 3) else 100.0)
+    for shape in ((4, 1, 4), (4, 1, 3), (8, 1, 8), (16, 1, 16), (20, 1, 8), (8, 2, 8), (10, 4, 16))
 }
 
 
@@ -58,6 +64,10 @@ def _loop(scenarios):
     return SimpleNamespace(sum_rate=[cb.solve(scenario).sum_rate for scenario in scenarios])
 
 
+def _numpy_loop(scenarios):
+    return SimpleNamespace(sum_rate=list(map(baselines.dense_points, scenarios)))
+
+
 def one_user(seed, distance):
     """A 0.5 m user who faces the BS, near its axis."""
     x, y = np.random.default_rng(seed).uniform(-0.1, 0.1, 2)
@@ -86,6 +96,19 @@ def _batch(scenarios):
     return partial(getattr(cb, "solve_batch", _loop), scenarios)
 
 
+def _family(name):
+    """Gaussian matrices in batches of 50, at a family's shape and power."""
+    shape, power = FAMILIES[name]
+    title = f"`wmmse_batch`, {name}"
+    return Case(
+        title,
+        partial(gaussian, shape=shape),
+        size=50,
+        call=lambda h: partial(cb.wmmse_batch, np.array(h), power),
+        warming=True,
+    )
+
+
 POINTS = {"users": 8, "user_size": None, "bs_size": 0.5, "frequency": 2.4e9}
 _NEAR = {"x_range": (-2, 2), "y_range": (-2, 2), "z_range": (4, 6)}
 CASES = {
@@ -93,17 +116,21 @@ CASES = {
     "points_100": Case(
         "100 point users", partial(drop, users=100, user_size=None), 5, 2, warming=True
     ),
+    "low": Case(
+        "The paper's setup at 2.4 GHz", partial(drop, frequency=2.4e9), 5, 20, warming=True
+    ),
     "crowded": Case(
         "16 users at 2.4 GHz", partial(drop, users=sized(16, 4), frequency=2.4e9), 5, 4
     ),
     "140GHz": Case("140 GHz", partial(drop, frequency=sized(140e9, 5e9)), 7),
     "near": Case("Users at 4 to 6 m, within 2 m of the axis", partial(drop, **_NEAR), 7),
-    "3m": Case("One 0.5 m user at 3 m", partial(one_user, distance=3), 2),
+    "3m": Case("One 0.5 m user at 3 m", partial(one_user, distance=sized(3, 30)), 2),
     "users_16": Case("16 users", partial(drop, users=sized(16, 2)), 9),
     "many_users": Case("30 users", partial(drop, users=sized(30, 4))),
     "evaluate": Case("`evaluate` on the paper's setup", drop, 5, 2, call=_evaluating, warming=True),
     "300GHz": Case("300 GHz", partial(drop, frequency=sized(300e9, 5e9)), 1),
-    "2m": Case("One 0.5 m user at 2 m", partial(one_user, distance=2), 1),
+    "2m": Case("One 0.5 m user at 2 m", partial(one_user, distance=sized(2, 20)), 1),
+    **{name: _family(name) for name in FAMILIES},
     # These come last, because they start Numba's pool, which `solve` would then use.
     "drops": Case(
         "The paper's setup, in a batch of 200", drop, size=200, call=_batch, warming=True
@@ -119,6 +146,7 @@ CASES = {
 
 WORKLOADS = {
     **{name: lambda case=case: next(case.calls(0)) for name, case in CASES.items()},
+    "points_numpy": lambda: partial(_numpy_loop, [drop(s, **POINTS) for s in range(sized(200, 4))]),
     "fourier": lambda: _solving(drop(), method="fourier"),
     "spda": lambda: _solving(drop(), method="spda"),
     "published": lambda: partial(on_grid, drop()),

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -13,6 +16,14 @@ def one_blas_thread():
     """Test processes run side by side, and the oracle's BLAS pools would fight."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+def pytest_sessionstart(session):
+    """Compile once for all test processes. No test then meets the notice of compilation."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run(
+            [sys.executable, "-m", "capabeam", "warmup"], check=True, capture_output=True
+        )
 
 
 @pytest.fixture

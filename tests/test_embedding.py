@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from . import processes
+from .cases import DATA
 from .processes import CAPABEAM, ROOT, run, script
 
 # The grid is large enough for the parallel fill, and the batch for the thread pool.
@@ -22,6 +23,7 @@ def work(seed):
         cb.solve(cb.paper_scenario(seed)).sum_rate,
         cb.solve(cb.paper_scenario(seed, frequency=2.4e9, users=1), grid=grid).sum_rate,
         cb.wmmse_batch(channels, 10.0).sum_rate.sum(),
+        cb.solve_batch([cb.paper_scenario(i) for i in range(seed, seed + 4)]).sum_rate.sum(),
     )
 """
 
@@ -127,6 +129,58 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours(call, tmp_path):
     assert processes.finish(process)[0] == "True\n"
 
 
+def test_a_host_that_solves_and_then_forks_can_run_its_own_parallel_code(tmp_path):
+    source = """
+        import os
+        import numba
+        import numpy as np
+        import capabeam as cb
+
+        @numba.njit(parallel=True)
+        def total(x):
+            return (x * x).sum()
+
+        rate = cb.solve(cb.paper_scenario(39)).sum_rate
+        cb.wmmse_batch(np.ones((300, 2, 2, 2)))
+        if not os.fork():
+            same = cb.solve_batch([cb.paper_scenario(39)] * 2).sum_rate[0] == rate
+            os._exit(0 if same and total(np.ones(9)) == 9 else 1)
+        print(os.wait()[1])
+    """
+    assert run(script(tmp_path, source), NUMBA_NUM_THREADS=2)[0] == "0\n"
+
+
+def test_a_batch_runs_the_prange_kernels_and_so_does_a_later_solve(tmp_path):
+    source = """
+        import capabeam as cb
+        from capabeam.kernels import bases, coupling, designs, modes, rates, search
+
+        loops = bases.find_bases, modes.find_modes, coupling.fill_grams, rates.measure
+        cb.solve_batch([cb.paper_scenario(seed) for seed in (14, 24, 26, 39)])
+        cb.solve(cb.paper_scenario(2))
+        for loop in (*loops, designs.start, search.search):
+            print(loop.parallel.targetoptions["parallel"], len(loop.parallel.signatures))
+        print([len(loop.serial.signatures) for loop in loops])
+    """
+    out = run(script(tmp_path, source), NUMBA_NUM_THREADS=2, CAPABEAM_THREADS="")[0]
+    assert out.splitlines() == ["True 1"] * 6 + ["[0, 0, 0, 0]"]
+
+
+def test_help_export_and_plot_do_not_import_numba(tmp_path):
+    source = f"""
+        import contextlib, sys
+        from capabeam.cli import main
+
+        for command in ([], ["solve"], ["wmmse"], ["sweep"]):
+            with contextlib.suppress(SystemExit):
+                main([*command, "--help"])
+        run = {str(DATA / "formats/run-1.db")!r}
+        print(main(["export", run, "a.mat"]), main(["plot", run, "--out", "a.png"]))
+        print({{"numba", "llvmlite"}} & set(sys.modules))
+    """
+    assert run(script(tmp_path, source), tmp_path)[0].splitlines()[-2:] == ["0 0", "set()"]
+
+
 def test_importing_compiles_nothing_and_loads_no_extra(tmp_path):
     source = """
         import sys
@@ -134,6 +188,7 @@ def test_importing_compiles_nothing_and_loads_no_extra(tmp_path):
 
         with event.install_recorder("numba:compile") as recorder:
             import capabeam.cli
+            capabeam.solve
         print(len(recorder.buffer), {"matplotlib", "distributed", "h5py"} & set(sys.modules))
     """
     assert run(script(tmp_path, source), NUMBA_CACHE_DIR=tmp_path)[0].strip() == "0 set()"
@@ -148,10 +203,11 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     nowhere = {"PYTHONPATH": site, "HOME": wall, "XDG_CACHE_HOME": "", "TMPDIR": tmp_path}
     solve = [*CAPABEAM, "solve"]
 
+    # With two threads, the command compiles in two processes, which share the cache.
     shared = [
-        processes.start(solve, **nowhere, NUMBA_CACHE_DIR=tmp_path / "cache") for _ in range(2)
+        processes.start(solve, **nowhere, NUMBA_CACHE_DIR=tmp_path / "cache", NUMBA_NUM_THREADS=2)
     ]
-    homeless = processes.start(solve, **nowhere, NUMBA_CACHE_DIR="")
+    homeless = processes.start(solve, **nowhere, NUMBA_CACHE_DIR="", CAPABEAM_THREADS=1)
     outputs = [processes.finish(process) for process in (*shared, homeless)]
     assert all("compiling kernels" in err for _, err in outputs)
     assert not list(tmp_path.glob("site/**/*.kernel"))
@@ -165,9 +221,10 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     # A damaged file, or an edit to a helper in another file, costs one compilation.
     source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9))"
     source += "; k = cb.kernels.fill"
-    misses = [sys.executable, "-c", f"{source}; print(len(k.fill_serial.stats.cache_misses))"]
-    assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "0\n"
-    next(site.glob("**/fill_serial-*.kernel")).write_bytes(b"damaged")
+    misses = [sys.executable, "-c", f"{source}; print(len(k.fill_grid.serial.stats.cache_misses))"]
+    nowhere["CAPABEAM_THREADS"] = 1
+    assert [run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] for _ in range(2)] == ["1\n", "0\n"]
+    next(site.glob("**/fill_grid-*.kernel")).write_bytes(b"damaged")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
     with open(site / "capabeam/runtime/blas.py", "a") as helpers:
         helpers.write("# edited\n")

@@ -68,7 +68,7 @@ class Settings:
     effort: int = _declare(
         1,
         "solver",
-        "From 0 to 6. Each step searches further where the gap to the bound is open.",
+        "From 0 to 6. Each step tries more sets of streams where the gap to the bound is open.",
         partial(integer, minimum=0, maximum=6),
         flag={"type": int},
         iterative=True,
@@ -100,7 +100,7 @@ class Settings:
     seed: int = _declare(
         0,
         "solver",
-        "The seed of the random starts.",
+        "The seed of the search, and of the published algorithm's start.",
         partial(integer, minimum=0),
         flag={"name": "start_seed", "type": int, "metavar": "N"},
         iterative=True,

@@ -15,4 +15,4 @@ class Status(enum.StrEnum):
     CLOSED_FORM = "closed_form"
     """The precoder needs no iteration."""
     INVALID = "invalid"
-    """This problem of a batch holds NaN or infinity, or is past the SNR limit."""
+    """A batch refused this problem or drop: it holds NaN, say, or is past a limit."""

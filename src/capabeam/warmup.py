@@ -25,14 +25,13 @@ def warm_solver() -> None:
     solve(_CROWD)
 
 
-def warm_all() -> None:
-    """Load every kernel: the serial twins, and then those for Numba's threads."""
-    for context in (threads.alone, threads.starting_numba):
-        with context():
-            solve_batch([_CROWD] * 64)
-            solution = solve(_CROWD, algorithm="published", max_iterations=1, grid=Grid())
-            evaluate(_CROWD, beamformers_of(solution))
-            wmmse_batch(np.ones((64, 2, 2, 2)))
+def warm_twins(parallel: bool) -> None:
+    """Load every kernel: the serial twins, or those for Numba's threads."""
+    with threads.starting_numba() if parallel else threads.alone():
+        solve_batch([_CROWD] * 64)
+        solution = solve(_CROWD, algorithm="published", max_iterations=1, grid=Grid())
+        evaluate(_CROWD, beamformers_of(solution))
+        wmmse_batch(np.ones((64, 2, 2, 2)))
     helpers.load()
 
 

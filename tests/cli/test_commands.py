@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import scipy.io
 
 import capabeam as cb
+from capabeam.solver.problem import Problems
 
 from .. import cases, naive
 
@@ -167,3 +169,13 @@ def test_reproduce(cli):
     assert out.count("Functional leads spda") == 3
     assert "277.2" in Path("results/report.txt").read_text()
     assert len(list(Path("results").glob("*.png"))) == 3
+
+
+def test_a_long_solve_says_what_it_is_doing(cli, monkeypatch):
+    assert cli("solve")[2] == ""
+    monkeypatch.setattr("capabeam.cli.watching._PATIENCE", 0.01)
+    adopt = Problems.adopt
+    monkeypatch.setattr(Problems, "adopt", lambda *a: time.sleep(0.5) or adopt(*a))
+    status, out, err = cli("solve", "--precoder", "mrt", "--json")
+    assert (status, json.loads(out)["precoder"]) == (0, "mrt")
+    assert "capabeam: designing the beamformers (0 s so far)" in err

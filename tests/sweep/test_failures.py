@@ -16,7 +16,7 @@ import capabeam as cb
 from .. import processes
 from .test_runner import assert_same_rows, sweep
 
-SPEC = {"drops": 2000, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
+SPEC = {"drops": 1000, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,7 @@ def sweep(options: Arguments) -> None:
     from .watching import compile_notice
 
     keywords = common.given(options, ("workers", "scheduler"))
-    with compile_notice(shared=True):
+    with compile_notice(shared="warm_later_stages()"):
         found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
     print(summary(found))
     if any(average.failed for average in found):

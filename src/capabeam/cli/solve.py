@@ -77,7 +77,7 @@ def run(options: Arguments) -> None:
         keywords["start"] = solutions.load_solution(options.start)
 
     watch = common.stopwatch()
-    with watch.running(shared=True):
+    with watch.running(shared="warm_later_stages()"):
         solution = solve(scenario, options.method, options.precoder, **keywords)
     if options.save:
         solutions.save_solution(solution, options.save)

@@ -14,12 +14,13 @@ def register(commands: Any) -> None:
 def run(_: common.Arguments) -> None:
     """Compile every kernel into the cache, for example while building an image."""
     from ..runtime import cache
-    from ..warmup import warm_all
+    from ..warmup import warm_twins
     from .watching import compile_notice
 
     began = time.perf_counter()
-    with compile_notice(shared=True):
-        warm_all()
+    with compile_notice(shared="warm_twins(parallel=False)"):
+        warm_twins(parallel=True)
+        warm_twins(parallel=False)
     folders = ", ".join(sorted(map(str, cache.in_use)))
     if not folders:
         raise OSError(

@@ -14,7 +14,6 @@ from .._progress import listening
 from ..runtime import threads
 
 _PATIENCE = 3.0  # seconds of work before any word of it
-_LATER_STAGES = "import capabeam.warmup as w; w.warm_later_stages()"
 
 
 class Stopwatch(event.Listener):  # type: ignore[misc]
@@ -35,7 +34,7 @@ class Stopwatch(event.Listener):  # type: ignore[misc]
             self.loading += 0.0 if self.waiting else time.perf_counter() - self.since
 
     @contextlib.contextmanager
-    def running(self, shared: bool = False) -> Iterator[None]:
+    def running(self, shared: str = "") -> Iterator[None]:
         """Time the block, and leave the outcome in `record`."""
         began = time.perf_counter()
         with (
@@ -49,7 +48,7 @@ class Stopwatch(event.Listener):  # type: ignore[misc]
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
-    def __init__(self, stack: contextlib.ExitStack, shared: bool) -> None:
+    def __init__(self, stack: contextlib.ExitStack, shared: str) -> None:
         self.stack, self.shared, self.said = stack, shared, False
 
     def on_start(self, _: Any) -> None:
@@ -62,7 +61,12 @@ class _Notice(event.Listener):  # type: ignore[misc]
         if self.shared and threads.limit() > 1:
             quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             with contextlib.suppress(OSError):
-                command = [sys.executable, "-P", "-c", _LATER_STAGES]
+                command = [
+                    sys.executable,
+                    "-P",
+                    "-c",
+                    f"from capabeam import warmup; warmup.{self.shared}",
+                ]
                 self.stack.callback(
                     self.stack.enter_context(subprocess.Popen(command, **quiet)).kill
                 )
@@ -72,10 +76,10 @@ class _Notice(event.Listener):  # type: ignore[misc]
 
 
 @contextlib.contextmanager
-def compile_notice(shared: bool = False) -> Iterator[None]:
+def compile_notice(shared: str = "") -> Iterator[None]:
     """Announce the first compilation on stderr.
 
-    If the work is `shared`, a second process then compiles a solve's later stages into the cache.
+    A second process then makes the call into `warmup` that is `shared`, to fill the same cache.
     """
     with (
         contextlib.ExitStack() as stack,

@@ -28,6 +28,16 @@ _WORTH_ALTERNATING = 5e-3
 _CYCLE, _MEMORY, _BACKTRACKS = 16, 8, 8
 
 
+class Course(NamedTuple):
+    """What an ascent works on, and when it stops."""
+
+    problem: Problem
+    bound: float
+    limit: int  # on iterations
+    tolerance: float
+    queue: Array  # which may be cancelled
+
+
 class Ascent(NamedTuple):
     """Where an ascent stands. The first `count` entries of `history` are its rates so far."""
 
@@ -158,12 +168,12 @@ def begin(problem: Problem, uplink: Array, edges: Array, limit: int) -> Ascent:
 
 
 @helper
-def verdict(problem: Problem, ascent: Ascent, goal: float, tolerance: float) -> int:
+def verdict(problem: Problem, ascent: Ascent, bound: float, tolerance: float) -> int:
     """The state of an ascent that has only begun."""
     uplink, edges, point, _, _, _ = ascent
-    if point.rate >= (1 - tolerance) * goal:
+    if point.rate >= (1 - tolerance) * bound:
         return AT_BOUND
-    if not point.rate > (1 - NARROW_GAP) * goal:
+    if not point.rate > (1 - NARROW_GAP) * bound:
         return RUNNING
     gradient, price = _gradient(problem, point, uplink, edges)
     flat = dense.inner(gradient, gradient) < 0.2 * tolerance * point.rate * price
@@ -174,7 +184,7 @@ def verdict(problem: Problem, ascent: Ascent, goal: float, tolerance: float) -> 
 def _alternate(
     problem: Problem, uplink: Array, edges: Array, point: Point, negligible: float, gently: bool
 ) -> tuple[Array, Array, Point, Array]:
-    """`refill` if that raises the rate, else `respond` if that does; and each mode's interference."""
+    """`refill` or else `respond`, if it raises the rate; and each mode's interference."""
     received, price = to_received(point, problem.weights, edges)
     interference = _interference(received, problem.offsets, edges)
     for cautious in range(int(gently), 2):
@@ -189,24 +199,17 @@ def _alternate(
 
 
 @helper
-def climb(
-    problem: Problem,
-    ascent: Ascent,
-    goal: float,
-    limit: int,
-    tolerance: float,
-    alternating: int,
-    queue: Array,
-) -> Ascent:
-    """Advance until the ascent has `limit` iterations, is within `tolerance` of `goal`, or stops.
+def climb(course: Course, ascent: Ascent, alternating: int) -> Ascent:
+    """Advance until the ascent has its limit of iterations, is near enough the bound, or stops.
 
     It converges when a whole cycle gains less than `tolerance`, relatively: one small step proves
     nothing.
     """
+    problem, bound, limit, tolerance, queue = course
     uplink, edges, point, history, count, state = ascent
     before, state = -math.inf, RUNNING
     interference = dense.vector(problem.gram.shape[0])
-    while count < limit and not queue[CANCELLED] and point.rate < (1 - tolerance) * goal:
+    while count < limit and not queue[CANCELLED] and point.rate < (1 - tolerance) * bound:
         enough = tolerance * point.rate
         if not (point.rate > 0 and point.rate - before > enough):
             state = CONVERGED
@@ -226,7 +229,7 @@ def climb(
             if gain > 0:
                 history[count], count = point.rate, count + 1
         # The streams have just been chosen, so a small gradient means more than it did above.
-        close = point.rate > (0.99 if edges[-1] < _COSTLY else 0.95) * goal
+        close = point.rate > (0.99 if edges[-1] < _COSTLY else 0.95) * bound
         if count < limit:
             room = history[count : min(count + _CYCLE, limit)]
             negligible = (0.03 if close else 0.01) * enough
@@ -236,5 +239,5 @@ def climb(
             count += taken
             if taken < room.size and (close or not alternating):
                 before = point.rate
-    state = AT_BOUND if point.rate >= (1 - tolerance) * goal else state
+    state = AT_BOUND if point.rate >= (1 - tolerance) * bound else state
     return Ascent(uplink, edges, point, history, count, state)

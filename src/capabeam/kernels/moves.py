@@ -83,10 +83,11 @@ def fill_up(streams: Streams, ranking: Array, price: float) -> None:
 
 
 @lean
-def sweep(streams: Streams, ranking: Array, price: float, swapping: bool, kept: int) -> int:
+def sweep(streams: Streams, ranking: Array, price: float, swapping: int, kept: int) -> int:
     """Take out each stream in turn, and put in the best: itself turned, another user's, or none.
 
-    User `kept` loses none. Returns the number of streams that changed hands.
+    Without `swapping` (1 or 0), no other user is asked. User `kept` loses none.
+    Returns the number of streams that changed hands.
     """
     beam, trial, width, changes = streams.spare[2], streams.spare[3], streams.problem.width, 0
     for i in range(streams.span[0]):
@@ -99,7 +100,7 @@ def sweep(streams: Streams, ranking: Array, price: float, swapping: bool, kept: 
         value = refine(streams, k, beam, price, whole(1))
         if not value > (-math.inf if k == kept else 0.0):
             value, user = 0.0, -1
-        for other in ranking[: ranking.size * (swapping and k != kept)]:
+        for other in ranking[: ranking.size * swapping * (k != kept)]:
             rival = offer(streams, other, trial, price, value) if other != k else 0.0
             if rival > value + 1e-9:
                 value, user = rival, other

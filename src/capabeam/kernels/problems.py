@@ -50,7 +50,7 @@ PROBLEM = np.dtype(
         ("alone", float),  # the most that any one user could get
         ("work", float),  # roughly, the floating-point operations of one iteration
         # For the design:
-        ("warm", np.int64),  # whether the caller gave the start
+        ("warm", np.int64),  # whether its start is more than water-filled modes
         ("limit", np.int64),  # on iterations
         ("uplink", np.int64),  # addresses: (room, width), (room, rows), (limit,) and (K, K)
         ("coefficients", np.int64),  # on the rows of the Gram matrix as it is given

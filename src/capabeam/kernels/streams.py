@@ -21,7 +21,7 @@ class Streams(NamedTuple):
     """Each stream has a slot. A free slot has user -1, weight 0, and zeros in the tables."""
 
     problem: Problem
-    span: Array  # [the slots that were ever used, the number of streams, roughly the CPU cycles spent]
+    span: Array  # [slots ever used, streams, roughly the CPU cycles spent]
     users: Array  # of each slot
     taken: Array  # (K,): each user's streams
     uplink: Array  # (slots, m)

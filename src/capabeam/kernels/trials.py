@@ -3,7 +3,6 @@
 A trial keeps some of the current streams, lets in a newcomer, fills up greedily and then swaps.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,10 @@ from ..runtime import blas
 from ..runtime.intrinsics import CANCELLED
 from ..runtime.jit import helper, whole
 from . import dense
-from .moves import fill_up, load, sweep, unload
+from .moves import fill_up, load, ranking_of, sweep, unload
 from .offers import offer
 from .problems import Problem
-from .streams import Streams, add, standing
+from .streams import Streams, add, no_streams, standing
 
 _RIVALS = 4
 
@@ -30,73 +29,100 @@ class Set(NamedTuple):
     price: float
 
 
+class Rivals(NamedTuple):
+    """The best few sets that differ in their users' numbers of streams. No rate is no set."""
+
+    rates: Array
+    uplinks: Array
+    edges: Array
+
+
+class Walk(NamedTuple):
+    """What trials work with."""
+
+    streams: Streams
+    ranking: Array
+    state: Array  # [of the random generator, the place in `ranking` of the last newcomer]
+
+
 @helper
-def _set_of(streams: Streams, ranking: Array, seed: Array) -> Set:
+def start_walk(problem: Problem, seed: int) -> Walk:
+    """A walk with no streams."""
+    state = dense.indices(whole(2))
+    state[0], state[1] = seed, -1
+    return Walk(no_streams(problem), ranking_of(problem), state)
+
+
+@helper
+def _set_of(walk: Walk) -> Set:
     """Bring the streams to unit power."""
-    uplink, edges = unload(streams)
-    load(streams, ranking, uplink, edges, edges[-1], seed)
-    rate, price = standing(streams)
+    uplink, edges = unload(walk.streams)
+    load(walk.streams, walk.ranking, uplink, edges, edges[-1], walk.state)
+    rate, price = standing(walk.streams)
     return Set(uplink, edges, rate, price)
 
 
 @helper
-def greedy(streams: Streams, ranking: Array, powers: Array, seed: Array) -> Set:
-    """Fill up at the price of water-filling, and again at the price that results."""
-    problem, price = streams.problem, 0.0
+def greedy(walk: Walk, powers: Array) -> Set:
+    """Fill up at the price of water-filling these `powers`, and again at the price that results."""
+    streams, ranking, _ = walk
+    problem, price, loaded = streams.problem, 0.0, 0
     for k in range(ranking.size):
         top = problem.offsets[k]
         gain = problem.gram[top, top].real
         price = max(price, problem.weights[k] * gain / (1 + gain * powers[top]))
-    loaded = 0
     for power in powers:
         loaded += power > 0
-    # With fewer dimensions than modes, power is spread over fewer streams and is cheaper.
-    price *= (
-        min(1.0, 0.5 * problem.room / loaded)
-        if loaded > 0.5 * problem.room and problem.room < powers.size
-        else 1.0
-    )
-    found = Set(streams.uplink[:0], ranking, -math.inf, price)
-    for again in range(2):
-        if again:
-            sweep(streams, ranking, found.price, not again, whole(-1))
-        fill_up(streams, ranking, found.price)
-        found = _set_of(streams, ranking, seed)
-    return found
+    if problem.room < powers.size:  # power goes to fewer streams than modes, and is cheaper
+        price *= min(1.0, 0.5 * problem.room / loaded)
+    fill_up(streams, ranking, price)
+    price = _set_of(walk).price
+    sweep(streams, ranking, price, whole(0), whole(-1))
+    fill_up(streams, ranking, price)
+    return _set_of(walk)
 
 
 @helper
-def _trial(
-    streams: Streams, ranking: Array, current: Set, turn: int, best: float, seed: Array
-) -> bool:
-    """Leave the streams at a local optimum; return whether it is new and near the `best` rate."""
-    problem, edges, price, newcomer = streams.problem, current.edges, current.price, -1
-    single = problem.width == 1
-    load(streams, ranking, current.uplink, edges, int(edges[-1] * (0.3 if single else 0.5)), seed)
-    for step in range(ranking.size):
-        k = ranking[(turn + step) % ranking.size]
+def _upset(walk: Walk, current: Set) -> int:
+    """Keep some of the current streams, and let in the next user with room. Return that user."""
+    streams, ranking, state = walk
+    edges, beam = current.edges, streams.spare[2]
+    share = 0.3 if streams.problem.width == 1 or state[1] % 3 == 1 else 0.5
+    load(streams, ranking, current.uplink, edges, int(edges[-1] * share), state)
+    for _ in range(ranking.size):
+        state[1] += 1
+        k = ranking[state[1] % ranking.size]
         if (
-            edges[k + 1] - edges[k] < problem.caps[k]
-            and offer(streams, k, streams.spare[2], price, 0.0) > 0
+            edges[k + 1] - edges[k] < streams.problem.caps[k]
+            and offer(streams, k, beam, current.price, 0.0) > 0
         ):
-            add(streams, k, streams.spare[2])
-            newcomer = k
-            break
-    fill_up(streams, ranking, price)
+            add(streams, k, beam)
+            return k
+    return -1
+
+
+@helper
+def _trial(walk: Walk, current: Set) -> bool:
+    """Leave the streams at a local optimum; return whether it may be new, and is near `current`."""
+    streams, ranking, _ = walk
+    single, newcomer = streams.problem.width == 1, _upset(walk, current)
+    fill_up(streams, ranking, current.price)
     # Users with several modes first turn their streams to make room, and again at the end.
     for step in range(4):
-        same = True
+        same = single  # with several modes, the same counts can hide another optimum
         for k in ranking:
-            same &= streams.taken[k] == edges[k + 1] - edges[k]
-        if same or standing(streams)[0] < best * (1 - (0.1 if not step else 0.035 / step)):
+            same &= streams.taken[k] == current.edges[k + 1] - current.edges[k]
+        if same or standing(streams)[0] < current.rate * (1 - (0.035 / step if step else 0.1)):
             return False
-        swapping, count = single or step == 1, streams.span[1]
-        changes = sweep(streams, ranking, price, swapping, -1 if single or step else newcomer)
+        swapping, count = whole(single or step == 1), streams.span[1]
+        changes = sweep(
+            streams, ranking, current.price, swapping, -1 if single or step else newcomer
+        )
         if swapping:
-            fill_up(streams, ranking, price)
+            fill_up(streams, ranking, current.price)
         if single and not changes and count == streams.span[1]:
             break
-    return standing(streams)[0] > best * (1 - margin(problem))
+    return standing(streams)[0] > current.rate * (1 - margin(streams.problem))
 
 
 @helper
@@ -106,9 +132,9 @@ def margin(problem: Problem) -> float:
 
 
 @helper
-def _enter(found: Set, rates: Array, uplinks: Array, edges: Array) -> None:
+def _enter(found: Set, rivals: Rivals) -> None:
     """Put a set among the rivals, in place of its own older self or else of the weakest."""
-    place = 0
+    (rates, uplinks, edges), place = rivals, 0
     for i in range(rates.size):
         place = i if rates[i] < rates[place] else place
     for i in range(rates.size):
@@ -125,34 +151,21 @@ def _enter(found: Set, rates: Array, uplinks: Array, edges: Array) -> None:
 
 @helper
 def wander(
-    streams: Streams,
-    ranking: Array,
-    current: Set,
-    patience: int,
-    cycles: float,
-    seed: Array,
-    queue: Array,
-) -> tuple[Set, Array, Array, Array]:
+    walk: Walk, current: Set, patience: int, cycles: float, queue: Array
+) -> tuple[Set, Rivals]:
     """Try until `patience` trials in a row gain nothing. Return the best set, and the rivals."""
-    problem, idle = streams.problem, 0
-    rates, edges = dense.vector(whole(_RIVALS)), np.zeros((_RIVALS, ranking.size + 1), np.int64)
-    uplinks = np.empty((_RIVALS, problem.room, problem.width), np.complex128)
-    cycles += streams.span[2]
-    while idle < patience and streams.span[2] < cycles and not queue[CANCELLED]:
-        idle, seed[1] = idle + 1, seed[1] + 1
-        while seed[1] % ranking.size and _is_full(
-            problem, current, ranking[seed[1] % ranking.size]
-        ):
-            seed[1] += 1
-        if _trial(streams, ranking, current, seed[1], current.rate, seed):
-            found = _set_of(streams, ranking, seed)
-            _enter(found, rates, uplinks, edges)
+    problem, span, idle = walk.streams.problem, walk.streams.span, 0
+    rivals = Rivals(
+        dense.vector(whole(_RIVALS)),
+        np.empty((_RIVALS, problem.room, problem.width), np.complex128),
+        np.zeros((_RIVALS, problem.offsets.size), np.int64),
+    )
+    cycles += span[2]
+    while idle < patience and span[2] < cycles and not queue[CANCELLED]:
+        idle += 1
+        if _trial(walk, current):
+            found = _set_of(walk)
+            _enter(found, rivals)
             if found.rate > current.rate * (1 + 1e-9):
-                idle = 0 if found.rate > current.rate * (1 + 1e-4) else idle
-                current = found
-    return current, rates, uplinks, edges
-
-
-@helper
-def _is_full(problem: Problem, current: Set, k: int) -> bool:
-    return current.edges[k + 1] - current.edges[k] >= problem.caps[k]
+                idle, current = 0 if found.rate > current.rate * (1 + 1e-4) else idle, found
+    return current, rivals

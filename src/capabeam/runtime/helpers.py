@@ -29,7 +29,8 @@ def _linger(ended: Array, watched: Array, value: int) -> float:
     """Set one flag, and wait a moment for another to leave a value."""
     ended[0], idle, left = 1, 2.0, _SPINS
     while left:
-        # A chain of roots takes time and little of the core. The last few let go of the GIL's holder.
+        # A chain of roots takes time, and little of the core. A last few steps give the thread
+        # that changed the flag time to let go of the GIL.
         idle = math.sqrt(idle + 1)
         left = left - 1 if peek(watched) == value else min(left - 1, 500)
     return idle
@@ -105,7 +106,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_beside(task: Callable[[], None], helpers: int, joins_in: bool) -> None:
-    """Run a task that drains a shared queue on some helpers, and on this thread if it `joins_in`."""
+    """Drain a shared queue by running a task on some helpers, and here if this `joins_in`."""
     jobs = [_Job(task) for _ in range(min(helpers, _pool.grow(helpers)))]
     for job in jobs:
         _pool.jobs.put(job)
