@@ -43,3 +43,12 @@ def test_a_matrix_with_nan_gets_nan():
     matrix = np.ones((3, 3), complex)
     matrix[2, 0] = np.nan
     assert np.isnan(compiled(matrix)).all()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_long_tail_below_rounding_converges(seed):
+    rng, n = np.random.default_rng(seed), 120
+    scale = np.maximum(np.logspace(0, -40, n), np.logspace(-17, -21, n))
+    matrix = np.diag(scale * rng.random(n)) + np.diag(scale[1:] * rng.random(n - 1), -1) + 0j
+    expected = np.linalg.eigvalsh(matrix)[::-1]
+    np.testing.assert_allclose(compiled(matrix), expected, rtol=0, atol=2e-14)

@@ -65,3 +65,11 @@ def test_no_matrix_is_m_b_by_m_b():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 16 * 10_000**2 / 20
+
+
+@pytest.mark.filterwarnings("ignore::capabeam.ResolutionWarning")
+@pytest.mark.parametrize("keys", [{"frequency": 1e10}, {"bs_size": 1.0}, {"user_size": 0.25}])
+def test_streams_that_span_twenty_decades_get_the_rates_that_they_achieve(keys):
+    scenario = cb.paper_scenario(1, **keys)
+    solution = cb.solve(scenario, algorithm="published", grid=cb.Grid(), max_iterations=3)
+    assert cb.evaluate(scenario, solution).sum_rate == pytest.approx(solution.sum_rate, rel=1e-5)

@@ -16,6 +16,8 @@ from . import dense
 
 _SMALL = 128
 _SWEEPS = 50
+# Below the rounding of the reduction. A long tail of smaller entries would swamp every shift.
+_NEGLIGIBLE = 2e-17
 
 
 @lean
@@ -75,7 +77,7 @@ def _converge(values: Array, beside: Array, vectors: Array) -> bool:
             while (
                 end < n - 1
                 and not abs(beside[end])
-                <= 1e-16 * (abs(values[end]) + abs(values[end + 1])) + 1e-22
+                <= 1e-16 * (abs(values[end]) + abs(values[end + 1])) + _NEGLIGIBLE
             ):
                 end += 1
             if end == top:
@@ -107,6 +109,7 @@ def _converge(values: Array, beside: Array, vectors: Array) -> bool:
 
 @helper
 def _small(a: Array, values: Array) -> bool:
+    """Whether the iteration converged. If not, `a` is left as it was."""
     n, size, norm = values.size, -(-values.size // WIDTH) * WIDTH, 1e-300
     real, imaginary, turns = (
         dense.reals(2 * n + 1, size),
@@ -132,7 +135,8 @@ def _small(a: Array, values: Array) -> bool:
             entry = _reflect(real, imaginary, n, k)
             beside[k] = math.sqrt(entry.real * entry.real + entry.imag * entry.imag)
             phases[k + 1] = phases[k] * entry * (1 / beside[k]) if beside[k] else phases[k]
-    converged = _converge(diagonal, beside, turns)
+    if not _converge(diagonal, beside, turns):
+        return False
 
     # Below the reflections, a row holds one entry of every vector, the largest value's first.
     for j in range(size):
@@ -166,7 +170,7 @@ def _small(a: Array, values: Array) -> bool:
     for j in range(n):
         for i in range(n):
             a[j, i] = complex(real[n + i, j], -imaginary[n + i, j])
-    return converged
+    return True
 
 
 @helper
@@ -177,7 +181,7 @@ def eigh(a: Array) -> Array:
     """
     n = a.shape[0]
     values, sign = dense.vector(n), 1.0
-    if n > _SMALL:
+    if n > _SMALL or (n > 0 and not _small(a, values)):
         dense.scale(a, -1.0)
         work, spare = (
             dense.matrix(whole(1), n * n + 66 * n + 4200)[0],
@@ -185,8 +189,6 @@ def eigh(a: Array) -> Array:
         )
         failed = blas.diagonalise(a, values, work, spare, np.empty(5 * n + 3, np.int32))
         sign = math.nan if failed else -1.0
-    elif n and not _small(a, values):
-        sign = math.nan
     for i in range(n):
         values[i] *= sign
     return values
