@@ -123,7 +123,7 @@ def sizes():
         peak = peak_megabytes(
             f"from benchmarks.workloads import WORKLOADS; WORKLOADS[{name!r}]()()"
         )
-        status = getattr(result, "status", "")
+        status = ", ".join(np.unique(getattr(result, "status", "")))
         rows.append(
             (f"`{name}`", readable(seconds), f"{peak:.0f} MB", f"{rate_of(result):.1f}", status)
         )

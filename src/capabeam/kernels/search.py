@@ -16,6 +16,8 @@ from .trials import Rivals, Set, greedy, margin, start_walk, wander
 from .woodbury import power_of
 
 CROWDED = 0.1  # the gap to the bound from which water-filled modes are a poor start
+_BRIEF = 3  # iterations, which cost less than greedy selection
+_COSTLY_TRIALS = 24  # streams
 _MANY_STREAMS = 12  # a user
 _HEAT, _HEAT_TOLERANCE = 24, 1e-4  # a rival's iterations
 # Limits at effort 1. Counting operations, not seconds, keeps results deterministic.
@@ -108,6 +110,9 @@ def _select(
     problem, bound, limit, _, queue = course
     walk, within = start_walk(problem, seed), 1 - margin(problem)
     current = greedy(walk, powers)
+    unanimous = _COSTLY_TRIALS <= record.allowed == best.edges[-1] == current.edges[-1]
+    if unanimous and best.state != RUNNING and effort < 2:
+        return best
     # Against an ascent that has converged, a set that has not been climbed gets some grace.
     if current.rate > best.point.rate * (1 if best.state == RUNNING else 0.97):
         best = _better(best, _finish(course, begin(problem, current.uplink, current.edges, limit)))
@@ -149,7 +154,7 @@ def _search(
     elif not selecting or best.point.rate > (1 - CROWDED) * bound:
         best = _from_modes(course, best)
 
-    floor = tolerance * bound
+    floor = (2 * CROWDED if record.limit <= _BRIEF and effort == 0 else tolerance) * bound
     if best.state != RUNNING and best.edges[-1] == record.allowed:
         floor = max(floor, _least_stake(problem, powers))
     if searchable and _is_contested(best, bound, effort, floor):
