@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -72,4 +73,5 @@ def test_no_matrix_is_m_b_by_m_b():
 def test_streams_that_span_twenty_decades_get_the_rates_that_they_achieve(keys):
     scenario = cb.paper_scenario(1, **keys)
     solution = cb.solve(scenario, algorithm="published", grid=cb.Grid(), max_iterations=3)
-    assert cb.evaluate(scenario, solution).sum_rate == pytest.approx(solution.sum_rate, rel=1e-5)
+    score = cb.evaluate(scenario, [partial(solution.beamformer, k) for k in range(3)])
+    assert score.sum_rate == pytest.approx(solution.sum_rate, rel=1e-5)
