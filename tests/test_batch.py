@@ -86,11 +86,12 @@ def test_a_bad_drop_costs_only_itself():
 
 
 def test_each_drop_has_its_own_start_and_channel():
-    drops = [cases.small(seed, current_budget=1.0, users=8) for seed in range(3)]
+    crowded = {"users": 12, "user_size": None, "bs_size": 0.5, "frequency": 2.4e9}
+    drops = [cb.paper_scenario(seed, **crowded) for seed in range(3)]
     best = cb.solve_batch(drops, channel=[cb.prepare(drops[0]), None, cb.prepare(drops[2])])
     once = {"max_iterations": 1, "effort": 0}
     assert np.all(cb.solve_batch(drops, start=best, **once).sum_rate >= best.sum_rate * (1 - 1e-6))
-    broken = cb.solve_batch(drops, start=[None, [lambda points: {}["x"]] * 8, best[2]], **once)
+    broken = cb.solve_batch(drops, start=[None, [lambda points: {}["x"]] * 12, best[2]], **once)
     assert broken.error.tolist() == ["", "KeyError: 'x'", ""]
     assert broken.sum_rate[0] < 0.99 * best.sum_rate[0]
     assert (
