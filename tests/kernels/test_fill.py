@@ -26,7 +26,7 @@ def test_the_phase_polynomial_over_whole_turns():
     scenario = cb.Scenario(1.0, cb.Aperture((1, 1)), [cb.PointAntenna((0, 0, 1))])
     user, bs, out = np.zeros((5, 1)), np.zeros((5, 4001)), np.empty((1, 4001), complex)
     user[4], bs[3], bs[4] = 1 / (60 * np.pi), np.linspace(-2, 2, 4001), 1
-    threads.share(fill.fill_grid, [1.0], surveyed(given_rows(scenario)), user, bs, out)
+    threads.share(fill.fill_grid, [1.0], surveyed(given_rows(scenario)), user, bs, 1, out)
     np.testing.assert_allclose(out[0], -1j * np.exp(2j * np.pi * bs[3]), atol=2e-13, rtol=0)
 
 

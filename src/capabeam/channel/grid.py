@@ -162,8 +162,10 @@ def _sample(link: Array, user_nodes: Array, bs_nodes: Array) -> Array:
         )
     out = np.empty((len(user_nodes), len(bs_nodes)), complex)
     with threads.starting_numba() if out.size >= _PARALLEL_ENTRIES else contextlib.nullcontext():
-        work = [70.0 * out.shape[1]] * len(out)
-        threads.share(fill_grid, work, link, *map(np.ascontiguousarray, tables), out)
+        # Threads that write to the same new page wait for each other, so each takes a long run.
+        rows = -(-len(out) // (2 * threads.limit()))
+        work = [70.0 * rows * out.shape[1]] * -(-len(out) // rows)
+        threads.share(fill_grid, work, link, *map(np.ascontiguousarray, tables), rows, out)
     return out
 
 

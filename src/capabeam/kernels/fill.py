@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from .._checks import Array
-from ..runtime.intrinsics import LANES, claim, fma
+from ..runtime.intrinsics import LANES, claim, floats, fma
 from ..runtime.jit import helper, scalar, twins
 from . import dense
 from .survey import detour
@@ -103,18 +103,20 @@ def fill_row(link: Any, rows: Array, i: int, columns: Array, real: Array, imagin
 
 
 @twins
-def fill_grid(queue: Array, links: Array, user: Array, bs: Array, out: Array) -> None:
-    """out = the first link's channel between two tables of nodes. An item is a row."""
+def fill_grid(queue: Array, links: Array, user: Array, bs: Array, rows: int, out: Array) -> None:
+    """out = the first link's channel between two tables of nodes. An item is so many `rows`."""
     for _ in prange(queue[LANES]):
         i = claim(queue)
         while i >= 0:
-            _fill_complex(links, user, i, bs, out)
+            _fill_complex(links, user, i * rows, bs, out[i * rows : (i + 1) * rows])
             i = claim(queue)
 
 
 @helper
-def _fill_complex(links: Array, user: Array, i: int, bs: Array, out: Array) -> None:
-    parts = dense.reals(2, bs.shape[1])
-    fill_row(links[0], user, i, bs, parts[0], parts[1])
-    for j in range(bs.shape[1]):
-        out[i, j] = complex(parts[0, j], parts[1, j])
+def _fill_complex(links: Array, user: Array, first: int, bs: Array, out: Array) -> None:
+    real, imaginary = dense.vector(bs.shape[1]), dense.vector(bs.shape[1])
+    for i in range(out.shape[0]):
+        fill_row(links[0], user, first + i, bs, real, imaginary)
+        row = floats(out, i)
+        for j in range(real.size):
+            row[2 * j], row[2 * j + 1] = real[j], imaginary[j]
