@@ -125,18 +125,6 @@ def dot(x: Any, y: Any) -> Any:
     return x.columns, x, 1, y, 1
 
 
-@_routine("blas", "zgemv")
-def add_rows(out: Any, factor: Any, x: Any, a: Any) -> Any:
-    """out += factor x a, for contiguous vectors and a complex factor."""
-    return "N", a.columns, a.rows, factor, a, x, 1, 1 + 0j, out, 1
-
-
-@_routine("blas", "zgeru")
-def add_outer(a: Any, factor: Any, x: Any, y: Any) -> Any:
-    """a += factor x^T y, likewise."""
-    return a.columns, a.rows, factor, y, 1, x, 1, a
-
-
 @_routine("blas", "zherk")
 def row_gram(a: Any, out: Any) -> Any:
     """The lower triangle of out = a a^H."""
