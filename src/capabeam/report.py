@@ -23,7 +23,7 @@ class Report(Frozen):
         Each user's number of streams, d_k. It is 0 for a user who is not served.
     status : Status
     iterations : int
-        Those of the start that won.
+        Those of the ascent that won.
     history : (iterations,)
         The weighted sum rate after each.
     """

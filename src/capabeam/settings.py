@@ -84,7 +84,7 @@ class Settings:
     max_iterations: int | None = _declare(
         None,
         "solver",
-        "For each start. The default is 1000, and fewer for very large problems.",
+        "For each ascent. The default is 1000, and fewer for very large problems.",
         partial(integer, minimum=1, maximum=100_000),
         flag={"type": int, "metavar": "N"},
         iterative=True,
