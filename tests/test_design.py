@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import capabeam as cb
-from capabeam.solution import parts_of
+from capabeam.solution import channel_of
 from capabeam.solver import bounds
 
 from . import cases, naive
@@ -163,7 +163,7 @@ def test_the_dirty_paper_bound_is_computed_once_when_the_channel_is_refined(monk
     calls, bound = [], bounds._dirty_paper
     monkeypatch.setattr(bounds, "_dirty_paper", lambda *a: calls.append(a) or bound(*a))
     scenario = cases.small(users=cases.small().users[:1] * 3, current_budget=1.0)
-    assert parts_of(cb.solve(scenario, precoder="mrt", bound="dpc"))[0].accuracy < 1e-5
+    assert channel_of(cb.solve(scenario, precoder="mrt", bound="dpc")).accuracy < 1e-5
     assert len(calls) == 1
 
 

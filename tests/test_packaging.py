@@ -60,11 +60,11 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
 
 LAYERS = [
-    {"_version", "_checks", "_doubts", "_extras", "_progress", "status", "units"},
+    {"_version", "_checks", "_doubts", "_extras", "_names", "_progress", "status", "units"},
     {"scenario", "settings", "runtime"},
     {"kernels", "keys"},
     {"presets", "channel", "solver"},
-    {"report", "evaluation"},
+    {"report", "evaluation", "schemes"},
     {"backend", "solution"},
     {"pipeline", "fields"},
     {"design"},

@@ -13,8 +13,9 @@ from ._progress import progress_bar
 from .design import drop_of, request_of, solve
 from .runtime import pools, threads
 from .scenario import Scenario
+from .schemes import Scheme
 from .settings import takes
-from .solution import Solution, parts_of
+from .solution import Solution, channel_of
 from .status import Status
 
 _WINDOW = 512  # drops that are surveyed together
@@ -78,7 +79,7 @@ class BatchSolution(Frozen):
 def solve_batch(
     scenarios: Iterable[Scenario],
     method: str | None = None,
-    precoder: str = "wmmse",
+    precoder: str | Scheme = "wmmse",
     *,
     progress: bool = False,
     accuracy: float | None = None,
@@ -126,7 +127,7 @@ def solve_batch(
                 column[index] = getattr(outcome, name)
             own, statuses[index] = (index, slice(len(outcome.rates))), outcome.status
             rates[own], streams[own] = outcome.rates, outcome.streams
-            room -= 8 * parts_of(outcome)[0].gram.nbytes + 4e3 * len(outcome.rates)
+            room -= 8 * channel_of(outcome).gram.nbytes + 4e3 * len(outcome.rates)
             if room > 0:
                 kept[index] = outcome
     shared = {

@@ -3,13 +3,15 @@
 from typing import Any
 
 from . import _checks, pipeline
+from ._names import name_of
 from .channel.functional import Functional
 from .channel.methods import method_named
 from .channel.prepared import Channel, unwrap
 from .runtime import pools
 from .scenario import Scenario, checked_scenario, same_geometry
+from .schemes import Scheme
 from .settings import PRECODERS, Settings, takes
-from .solution import Solution, parts_of
+from .solution import Solution, channel_of
 
 _FOREIGN = "channel must come from prepare() for this scenario's method, wavelength, bs and users"
 
@@ -18,7 +20,7 @@ _FOREIGN = "channel must come from prepare() for this scenario's method, wavelen
 def solve(
     scenario: Scenario,
     method: str | None = None,
-    precoder: str = "wmmse",
+    precoder: str | Scheme = "wmmse",
     *,
     accuracy: float | None = None,
     **settings: Any,
@@ -30,7 +32,9 @@ def solve(
     scenario : Scenario
     method : {"functional", "fourier", "spda"}
         The default is "functional", or that of `channel`.
-    precoder : {"wmmse", "zf", "mmse", "mrt"}
+    precoder : {"wmmse", "zf", "mmse", "mrt"}, or callable
+        ``precoder(scenario, channel)`` is your own scheme. It gets a `Channel`, and returns K
+        matrices V_k (N, d_k) for `channel.matrices`, within the budget. They are not rescaled.
     accuracy : float
         Relative error allowed in the reported sum rate: 1e-5 by default, or that of `channel`.
     """
@@ -43,7 +47,7 @@ def solve(
 
 
 def request_of(
-    name: str | None, precoder: str, accuracy: Any, keywords: dict[str, Any], channel: Any = None
+    name: str | None, precoder: Any, accuracy: Any, keywords: dict[str, Any], channel: Any = None
 ) -> pipeline.Request:
     """Check what all drops share. A `channel` supplies the method and the accuracy."""
     if channel is None:
@@ -54,8 +58,15 @@ def request_of(
         accuracy = Settings.accuracy if channel is None else channel.accuracy
     settings = Settings(accuracy, **keywords)
     iterative = settings.start is not None or settings.algorithm != Settings.algorithm
-    if _checks.choice("precoder", precoder, PRECODERS) != "wmmse" and iterative:
-        raise ValueError(f"start and algorithm apply to precoder='wmmse', not {precoder!r}")
+    name = (
+        name_of(precoder) if callable(precoder) else _checks.choice("precoder", precoder, PRECODERS)
+    )
+    if name != "wmmse" and iterative:
+        raise ValueError(f"start and algorithm apply to precoder='wmmse', not {name!r}")
+    if settings.grid is not None and callable(precoder):
+        raise ValueError(
+            f"grid applies to the built-in precoders, not {name!r}; drop one of the two"
+        )
     if settings.grid is not None and not method.complete:
         raise ValueError(f"grid applies to method='functional', not {method.name!r}")
     return pipeline.Request(method, precoder, settings)
@@ -66,7 +77,7 @@ def drop_of(
 ) -> pipeline.Drop:
     """Check one scenario, and find it a channel: the caller's, or that of its start."""
     request.method.doubt(checked_scenario(scenario))
-    known = parts_of(start)[0] if isinstance(start, Solution) else None
+    known = channel_of(start) if isinstance(start, Solution) else None
     if channel is not None:
         known = unwrap(channel) if isinstance(channel, Channel) else None
     if known and known.method == request.method and same_geometry(known.scenario, scenario):

@@ -8,24 +8,19 @@ from typing import Any
 import numpy as np
 
 from ._checks import Array, Frozen
-from ._doubts import ResolutionWarning, doubt
 from ._progress import stage
 from .channel import limits
-from .channel.beamformers import Beamformer, checked_beamformers, nodes_for, transmit
+from .channel.beamformers import Beamformer, Rule, checked_beamformers, settled, transmit
 from .channel.functional import Functional
 from .channel.geometry import axes_of
 from .channel.links import whole_channels
 from .channel.methods import method_named
 from .channel.modes import as_seen
-from .channel.quadrature import round_up
-from .channel.series import Series
+from .channel.series import Functions, Series
 from .kernels.woodbury import downlink_rate
 from .runtime import pools, threads
 from .scenario import Scenario, checked_scenario, noise_of, weights_of
 from .settings import Settings, takes
-
-_GROWTH = 1.35
-_NODES = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,48 +67,35 @@ def evaluate(
     checked, hardware = Settings(**settings), method_named(method, settings)
     users = len(checked_scenario(scenario).users)
     beamformers = checked_beamformers("beamformers", beamformers, users)
-    accuracy = checked.accuracy
     hardware.doubt(scenario)
     stage("integrating the beamformers")
     with pools.serial_blas():
         kernels = _whole_channels(scenario, hardware, checked.memory_limit)
-        offsets = np.cumsum([0, *(len(kernel.coefficients) for kernel in kernels)])
+        splits = np.cumsum([len(kernel.coefficients) for kernel in kernels])[:-1]
 
-        def measure(nodes: Sequence[int]) -> tuple[Array, float]:
-            rules = [hardware.rule(axis, n) for axis, n in zip(kernels[0].axes, nodes, strict=True)]
+        def measure(rules: list[Rule]) -> tuple[Array, float]:
             with pools.wide_blas(threads.limit()):
-                received, edges, current = transmit(beamformers, kernels, rules)
-            heard = np.split(received, offsets[1:-1], axis=1)
-            nats = np.array([_rate(own, *edges[k : k + 2]) for k, own in enumerate(heard)])
-            if not np.isfinite([*nats, current]).all():
+                received, edges, current = transmit(beamformers, Functions(kernels), rules)
+            rates = rates_of(np.split(received, splits, axis=1), edges)
+            if not np.isfinite([*rates, current]).all():
                 raise ValueError("the beamformers overflow; scale them to the current budget")
-            return nats / math.log(2), current
+            return rates, current
 
-        nodes = [round_up(nodes_for(kernels, i)) for i in (0, 1)]
-        # A Fourier series can reach one cycle a wavelength, well beyond the channel's rate.
-        most = max(_NODES, 2 * max(nodes), 4 * max(scenario.bs.size) / scenario.wavelength)
-        most = min(most, 4 * _NODES)
-        rates, current = measure(nodes)
-        while True:
-            nodes, coarse = [round_up(_GROWTH * n) for n in nodes], (rates, current)
-            rates, current = measure(nodes)
-            error = float(abs(rates - coarse[0]).sum())
-            change = max(error / (rates.sum() + 1e-13), abs(current - coarse[1]) / (current or 1))
-            # Two grids can both miss a faint ripple, so early agreement has to be close.
-            if change <= accuracy / 100 or (max(nodes) >= most and change <= accuracy):
-                break
-            if max(nodes) >= most:
-                doubt(
-                    f"the rates have not settled to {accuracy:g} on a {nodes[0]} x {nodes[1]} "
-                    f"grid: they last moved by {error:.3g} bit/s/Hz, and the current by "
-                    f"{abs(current - coarse[1]):.3g} A^2; smooth the beamformers, or loosen "
-                    "accuracy",
-                    ResolutionWarning,
-                )
-                break
+        (rates, current), coarse = settled(measure, _change, kernels, hardware, checked.accuracy)
+    error = float(abs(rates - coarse[0]).sum())
     return Evaluation(
         rates, float(rates.sum()), float(rates @ weights_of(scenario)), current, error
     )
+
+
+def _change(fine: tuple[Array, float], coarse: tuple[Array, float]) -> float:
+    rates = abs(fine[0] - coarse[0]).sum() / (fine[0].sum() + 1e-13)
+    return max(rates, abs(fine[1] - coarse[1]) / (fine[1] or 1))
+
+
+def rates_of(heard: Sequence[Array], edges: Array) -> Array:
+    """In bit/s/Hz, from what each user hears of all streams in units of its noise."""
+    return np.array([_rate(own, *edges[k : k + 2]) for k, own in enumerate(heard)]) / math.log(2)
 
 
 def _rate(heard: Array, first: int, last: int) -> float:
@@ -131,6 +113,6 @@ def _whole_channels(scenario: Scenario, method: Functional, memory_limit: float)
         axes = axes_of(scenario, k)
         for axis, basis in zip(axes[:2], bases[:2], strict=True) if not method.complete else ():
             fields = np.tensordot(as_seen(method, axis, basis)[0], fields, (0, 0)).swapaxes(0, 1)
-        functions = fields.reshape(-1, *fields.shape[2:]) / noise_of(scenario)[k] ** 0.5
+        functions = fields.reshape(-1, 1, *fields.shape[2:]) / noise_of(scenario)[k] ** 0.5
         kernels.append(Series(axes[2:], functions, bases[2:]))
     return kernels

@@ -1,41 +1,94 @@
-"""The field that a solution sets up around a user."""
+"""A solution's currents on the BS and its fields around the users, sampled for pictures."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ._checks import Array
-from .channel import beamformers, series
+from .channel import series
 from .channel.functional import Functional
 from .channel.geometry import axes_of
+from .channel.grams import overlap
 from .channel.links import whole_channels
-from .channel.series import Series
+from .channel.series import Functions, Series, product_grid
 from .runtime import pools
 from .scenario import Aperture, Scenario, clearance, noise_of, size_of
 from .settings import Settings
-from .solution import Solution, beamformers_of, parts_of
+from .solution import Solution, channel_of, coefficients_of
+
+_PIXELS, _PROBES = 384, 25
+_RADIANS = 0.7  # that the phase may turn from one pixel to the next, in the mean square
+_STRIP_ENTRIES = 4_000_000
 
 
-def power_around(solution: Solution, k: int, pixels: int) -> tuple[Array, Array, Array]:
+def _centres(sides: Array, pixels: int) -> list[Array]:
+    centres = (np.arange(pixels) + 0.5) / pixels - 0.5
+    return [centres * side if side else np.zeros(1) for side in sides]
+
+
+def _strips(x: Array, y: Array, streams: int) -> Sequence[Array]:
+    count = min(math.ceil(len(x) * len(y) * max(streams, 1) / _STRIP_ENTRIES), len(x))
+    return [product_grid(strip, y) for strip in np.array_split(x, count)]
+
+
+def current_for(solution: Solution, k: int) -> tuple[Array, Array, Array]:
+    """The sides of a window on the BS; there, user k's amplitude and its first stream's envelope.
+
+    The envelope is the current in its strongest polarisation, over one that focuses on the user's
+    centre. The window is as much of the aperture as the pixels resolve.
+    """
+    scenario, streams = solution.scenario, solution.streams[k]
+
+    def sample(points: Array) -> tuple[Array, Array]:
+        values = solution.beamformer(k, points)
+        values = values if values.ndim == 3 else values[:, None]
+        paths = np.linalg.norm(np.pad(points, ((0, 0), (0, 1))) - scenario.users[k].center, axis=1)
+        focus = np.exp(2j * np.pi / scenario.wavelength * paths)
+        return np.linalg.norm(values, axis=(1, 2)), values[..., :1].sum(axis=2) / focus[:, None]
+
+    sides = np.array(scenario.bs.size)
+    probes = product_grid(*_centres(sides, _PROBES))
+    first = sample(probes)[1]
+    for i in np.flatnonzero(sides) if first.any() else ():
+        step = min(scenario.wavelength / 16, sides[i] / (4 * _PROBES))
+        change = np.linalg.norm(sample(probes + step * np.eye(2)[i])[1] - first)
+        sides[i] /= max(change / np.linalg.norm(first) / step * sides[i] / _PIXELS / _RADIANS, 1)
+    x, y = _centres(sides, _PIXELS)
+    amplitude, envelope = map(
+        np.concatenate, zip(*map(sample, _strips(x, y, streams)), strict=True)
+    )
+    strongest = envelope[:, np.linalg.norm(first, axis=0).argmax()]
+    return sides, amplitude.reshape(len(x), -1), strongest.reshape(len(x), -1)
+
+
+def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Array, Array]:
     """A window in user k's plane: its sides, and its signal and interference over the noise.
 
-    Both powers are (pixels, pixels), in the user's polarisation.
+    Both powers are (pixels, pixels), in the user's polarisations. By default the pixels resolve
+    the smallest spot on which the BS can focus.
     """
     scenario, user = solution.scenario, solution.scenario.users[k]
-    spot = scenario.wavelength * math.hypot(*user.center) / min(scenario.bs.size)
+    spot = scenario.wavelength * math.hypot(*user.center) / max(scenario.bs.size)
     margin = min(max(*size_of(user), 6 * spot), clearance(scenario.bs, user) / 2)
     sides = np.add(size_of(user), margin)
+    pixels = pixels or int(np.clip(5 * sides.max() / spot, _PIXELS / 3, 2 * _PIXELS))
     window = Aperture(sides, user.center, user.rotation)
     view = Scenario(scenario.wavelength, scenario.bs, [window])
     with pools.serial_blas():
         ((expanded, bases),) = whole_channels(view, Settings.memory_limit)
-        channel, axes, (a, b, *on_bs) = parts_of(solution)[0], axes_of(view, 0), expanded.shape
-        kernel = Series(axes[2:], expanded.reshape(-1, *on_bs), bases[2:])
-        rules = beamformers.ample_rules([kernel, *channel.transmit], channel.method)
-        received, edges, _ = beamformers.transmit(beamformers_of(solution), [kernel], rules)
-        heard = received.conj().reshape(-1, a, b) / noise_of(scenario)[k] ** 0.5
-        fields = Series(axes[:2], heard, bases[:2])
-        x, y = (((np.arange(pixels) + 0.5) / pixels - 0.5) * side for side in sides)
-        power = abs(series.synthesise([fields], Functional(), series.product_grid(x, y))) ** 2
-    power, mine = power.reshape(pixels, pixels, edges[-1]), slice(edges[k], edges[k + 1])
-    return sides, power[..., mine].sum(axis=2), np.delete(power, mine, axis=2).sum(axis=2)
+        channel, axes, (a, b, *on_bs) = channel_of(solution), axes_of(view, 0), expanded.shape
+        kernel = Series(axes[2:], expanded.reshape(-1, 1, *on_bs), bases[2:])
+        gram = overlap(channel.currents, Functions([kernel]), channel.method)
+        heard = (coefficients_of(solution) @ gram).conj().reshape(-1, 1, a, b)
+        heard /= noise_of(scenario)[k] ** 0.5
+        terms = [Series(axes[:2], heard, bases[:2])]
+        mine = np.arange(len(solution.rates)).repeat(solution.streams) == k
+        x, y = _centres(sides, pixels)
+        powers = [
+            (abs(series.synthesise(terms, Functional(), strip)) ** 2).sum(axis=1)
+            @ np.c_[mine, ~mine]
+            for strip in _strips(x, y, len(mine))
+        ]
+    signal, interference = np.vstack(powers).T.reshape(2, pixels, pixels)
+    return sides, signal, interference

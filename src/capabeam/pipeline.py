@@ -1,26 +1,31 @@
 """The line that every drop follows: settings, channel, problem, design, solution."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._checks import Array, check_streams, raised
+from ._names import name_of
 from ._progress import stage
 from .channel import beamformers
 from .channel.functional import Functional
 from .channel.grid import GridModes, doubt_grid, grid_modes, sample_on
 from .channel.reduced import Outcomes, Reduced, reduce
+from .evaluation import rates_of
 from .report import report
 from .runtime.heap import parts
-from .scenario import Scenario, caps_of, snr_of, weights_of
+from .scenario import Scenario, caps_of, noise_of, snr_of, weights_of
+from .schemes import Scheme, run_scheme
 from .settings import FINEST_ACCURACY, Settings
-from .solution import Solution, beamformers_of, parts_of
+from .solution import Solution, beamformers_of, channel_of, coefficients_of
 from .solver import linear, published
 from .solver.bounds import upper_bound
 from .solver.problem import Design, Problems
 from .solver.search import Warm, search
+from .status import Status
 
 _OVERWHELMED = "rounding overwhelmed this design; lower current_budget / noise_variance"
 
@@ -29,7 +34,7 @@ class Request(NamedTuple):
     """The checked arguments that all drops share."""
 
     method: Functional
-    precoder: str
+    precoder: str | Scheme
     settings: Settings
 
 
@@ -47,14 +52,30 @@ Solved = Iterator[tuple[int, Solution | Exception]]
 
 def run(request: Request, drops: Sequence[Drop]) -> Solved:
     """Yield each drop's index with its solution, or with the reason why it has none."""
-    if request.settings.grid is None:
+    if callable(request.precoder):
+        yield from _by_scheme(request, request.precoder, drops)
+    elif request.settings.grid is None:
         yield from _converged(request, drops, request.settings.accuracy, may_refine=True)
-        return
-    for index, drop in enumerate(drops):
-        try:
-            yield index, _on_grid(request, drop)
-        except (ValueError, MemoryError) as error:
-            yield index, error
+    else:
+        yield from ((i, _attempt(_on_grid, request, drop)) for i, drop in enumerate(drops))
+
+
+def _attempt(step: Callable[..., Solution], *arguments: Any) -> Solution | Exception:
+    try:
+        return step(*arguments)
+    except Warning:  # the caller has made it an error
+        raise
+    except Exception as error:
+        return error
+
+
+def _finer(accuracy: float, reached: float, expected: float) -> float:
+    """The accuracy that a design's channel needs.
+
+    A channel's error is a fraction of one user's capacity. A design that ends far below that, or
+    that leaves much interference, needs a finer one.
+    """
+    return accuracy * (reached / expected) ** 2 if reached < expected / 2 else accuracy
 
 
 def _converged(
@@ -70,14 +91,11 @@ def _converged(
         problems = _problems(part, list(channels.values()))
         errors = _design(request, part, list(channels.values()), problems)
         reached = problems.measure()
-        # The channel's error is a fraction of one user's capacity. A design that ends far below
-        # that, or that leaves much interference, needs a finer channel.
         expected = problems.table["alone" if request.precoder == "wmmse" else "bound"].tolist()
         for b, (index, channel) in enumerate(channels.items()):
             if b in errors or not math.isfinite(reached[b]):
                 yield index, errors.get(b, ValueError(_OVERWHELMED))
-            elif may_refine and reached[b] < expected[b] / 2:
-                finer = accuracy * (reached[b] / expected[b]) ** 2
+            elif may_refine and (finer := _finer(accuracy, reached[b], expected[b])) < accuracy:
                 yield index, next(_converged(request, [part[b]], finer, may_refine=False))[1]
             else:
                 yield index, _solution(request, part[b].scenario, channel, problems, b)
@@ -105,6 +123,56 @@ def _on_grid(request: Request, drop: Drop) -> Solution:
         symptom = "it claims {:.6g} bit/s/Hz, and its beamformers achieve {:.6g}".format(*rates)
         doubt_grid(scenario, settings.grid, symptom)
     return solution
+
+
+def _by_scheme(request: Request, scheme: Scheme, drops: Sequence[Drop]) -> Solved:
+    """A caller's channel goes to the scheme as it is, since the matrices may be made for it."""
+    given = {i: drop.channel for i, drop in enumerate(drops) if drop.channel is not None}
+    missing = [index for index in range(len(drops)) if index not in given]
+    made = _channels(request, [drops[index] for index in missing], request.settings.accuracy)
+    found = ((missing[i], outcome) for outcomes in made for i, outcome in outcomes.items())
+    for index, own in itertools.chain(given.items(), found):
+        arguments = request, scheme, drops[index].scenario, own
+        yield index, own if isinstance(own, Exception) else _attempt(_judged, *arguments)
+
+
+def _judged(request: Request, scheme: Scheme, scenario: Scenario, channel: Reduced) -> Solution:
+    """Find what a scheme's beamformers achieve, on a finer channel if theirs cannot tell."""
+    stage("running the scheme")
+    settings, (rows, edges) = request.settings, run_scheme(scheme, scenario, channel)
+    coefficients, deviations = rows @ channel.basis.mixing, np.sqrt(noise_of(scenario))
+
+    def measure(judge: Reduced, gram: Array) -> tuple[Array, float, Problems]:
+        heard = np.split(coefficients @ gram, judge.offsets[1:-1], axis=1)
+        rates = rates_of(list(map(np.divide, heard, deviations)), edges)
+        return rates, float(rates @ weights_of(scenario)), _problems([Drop(scenario)], [judge])
+
+    rates, reached, problems = measure(channel, channel.gram)
+    finer = _finer(settings.accuracy, reached, upper_bound(problems, 0, Settings.bound))
+    judge, finer = channel, max(finer, FINEST_ACCURACY)
+    if not channel.serves(scenario, finer):
+        judge, gram = channel.judge(scenario, finer, settings.memory_limit)
+        rates, reached, problems = measure(judge, gram)
+    if not math.isfinite(reached):
+        raise ValueError(_OVERWHELMED)
+    spent = np.split(np.vecdot(rows, rows).real, edges[1:-1])
+    return Solution(
+        rates=rates,
+        sum_rate=float(rates.sum()),
+        weighted_sum_rate=reached,
+        upper_bound=_bound(request, judge, problems, 0),
+        streams=np.diff(edges),
+        status=Status.CLOSED_FORM,
+        iterations=0,
+        history=np.zeros(0),
+        currents=np.array([own.sum() for own in spent]),
+        claimed_sum_rate=None,
+        scenario=scenario,
+        precoder=name_of(scheme),
+        _channel=channel,
+        _coefficients=coefficients,
+        _judged_at=None if judge is channel else finer,
+    )
 
 
 def _channels(request: Request, drops: Sequence[Drop], accuracy: float) -> Iterator[Outcomes]:
@@ -153,7 +221,7 @@ def _design(
         try:
             start = starts[b] = None if drop.start is None else _heard(drop, space)
             if precoder != "wmmse":
-                designs.append(linear.PRECODERS[precoder](problems.one(b)))
+                designs.append(linear.PRECODERS[str(precoder)](problems.one(b)))
             elif not compiled:
                 start = start and (start[0] * problems.amplitudes(b), start[1])
                 designs.append(published.iterate(problems.one(b), settings, start))
@@ -172,8 +240,8 @@ def _design(
 def _heard(drop: Drop, space: Space) -> tuple[Array, Array]:
     """What the users receive of a drop's start at unit power, and its stream edges."""
     start = drop.start
-    if isinstance(start, Solution) and parts_of(start)[0] is space:
-        received, current = parts_of(start)[1] @ space.gram, start.currents.sum()
+    if isinstance(start, Solution) and channel_of(start) is space:
+        received, current = coefficients_of(start) @ space.gram, start.currents.sum()
         edges = np.cumsum([0, *start.streams])
     else:
         start = beamformers_of(start) if isinstance(start, Solution) else start
@@ -192,9 +260,8 @@ def _solution(
     b: int,
     claim: dict[str, Any] | None = None,
 ) -> Solution:
-    # The margin covers the little that the modes left out of the channel could add.
-    bound = upper_bound(problems, b, request.settings.bound) * (1 + channel.accuracy / 20)
-    fields, budget = report(problems, b, bound), scenario.current_budget
+    fields = report(problems, b, _bound(request, channel, problems, b))
+    budget = scenario.current_budget
     if claim is not None:
         fields["history"] = claim["history"]
     return Solution(
@@ -202,7 +269,13 @@ def _solution(
         currents=problems.users_of(b)["share"] * budget,
         claimed_sum_rate=None if claim is None else claim["sum_rate"],
         scenario=scenario,
-        precoder=request.precoder,
+        precoder=str(request.precoder),
         _channel=channel,
         _coefficients=problems.coefficients(b) * math.sqrt(budget),
+        _loose=request.settings.algorithm != "published",
     )
+
+
+def _bound(request: Request, channel: Reduced, problems: Problems, b: int) -> float:
+    # The margin covers the little that the modes left out of the channel could add.
+    return upper_bound(problems, b, request.settings.bound) * (1 + channel.accuracy / 20)

@@ -1,8 +1,9 @@
 """A solved scenario, and its continuous functions."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from . import _checks
 from ._checks import Array
 from ._version import __version__
 from .channel import series, stored
+from .channel.basis import unit_phases
 from .channel.beamformers import Beamformer
+from .channel.grams import side_tables
 from .channel.prepared import unwrap
 from .channel.reduced import Reduced
-from .channel.series import Series
+from .channel.series import Series, squeezed
 from .kernels.woodbury import update_combiners
 from .report import Report
 from .runtime import pools
@@ -52,6 +55,7 @@ class Solution(Report):
         On a fixed grid, the sum rate by that grid's own integrals.
     scenario : Scenario
     precoder : str
+        Its name; for a caller's scheme, "module:function".
     """
 
     currents: Array
@@ -59,8 +63,13 @@ class Solution(Report):
     scenario: Scenario
     precoder: str
     _channel: Reduced
-    # One row a stream: conj v is this combination of the channel's transmit functions.
+    # One row a stream: conj v is this combination of the channel's `currents`.
     _coefficients: Array
+    # Whether the streams have yet to get their fixed order and phase, which most callers never need.
+    _loose: bool = False
+    # The accuracy of the channel that gave the rates, if it is finer than `_channel`.
+    _judged_at: float | None = None
+    _rows: dict[int, Array] = field(default_factory=dict, init=False)
     # The series of the user whose beamformer was last asked for: callers come back for more points.
     _latest: dict[int, list[Series]] = field(default_factory=dict, init=False)
 
@@ -76,7 +85,7 @@ class Solution(Report):
         """
         with pools.serial_blas():
             terms, points = self._conjugate_beamformer(k), series.checked_points(points)
-            return series.synthesise(terms, self._channel.method, points, conjugate=True)
+            return squeezed(series.synthesise(terms, self._channel.method, points, conjugate=True))
 
     def combiner(self, k: int, points: Any) -> Array:
         """u_k(r): from points (n, 2) in user k's own plane to (n, d_k). Zero off the aperture.
@@ -84,19 +93,18 @@ class Solution(Report):
         It is the MMSE combiner, and the estimate of the symbols is ``int u_k(r)^H y_k(r) dr``.
         """
         streams, points = self._streams_of(k), series.checked_points(points)
-        modes, offsets = self._channel.modes[k], self._channel.offsets
-        deviation, own = noise_of(self.scenario)[k] ** 0.5, slice(offsets[k], offsets[k + 1])
         with pools.serial_blas():
+            (channel, gram), deviation = self._judge, noise_of(self.scenario)[k] ** 0.5
+            gram = gram[:, slice(*channel.offsets[k : k + 2])] / deviation
+            received = self._coefficients @ gram
+            received[streams] = self._rows_of(k) @ gram
             # Users before and after k hear nothing here, so their updates cost nothing.
-            received = self._coefficients @ self._channel.gram[:, own] / deviation
             edges = np.array([0, streams.start, streams.stop, len(received)])
-            rows, weighted = np.array([0, 0, 1, 1]) * len(modes.receive), np.zeros_like(received)
+            rows, weighted = np.array([0, 0, 1, 1]) * channel.sizes[k], np.zeros_like(received)
             _, factors = update_combiners(received, rows, edges, np.ones(3), weighted)
             adjoint = scipy.linalg.solve(factors[streams, streams].conj().T, weighted[streams])
-            combiner = Series(
-                modes.axes[:2], np.tensordot(adjoint.conj(), modes.receive, 1) / deviation
-            )
-            return series.synthesise([combiner], self._channel.method, points)
+            terms = channel.shapes.receive[k].combined(adjoint.conj() / deviation)
+            return squeezed(series.synthesise(terms, channel.method, points))
 
     def fourier_coefficients(self, k: int) -> Array:
         """The Fourier method's coefficients of v_k: (2 Nx + 1, 2 Ny + 1, d_k), from n = -N."""
@@ -105,12 +113,12 @@ class Solution(Report):
     def element_weights(self, k: int) -> Array:
         """The SPDA precoder of user k: (elements, d_k), in the order of `element_positions`."""
         weights = self._coordinates(k, "spda")
-        return weights.reshape(weights.shape[0] * weights.shape[1], weights.shape[2])
+        return weights.reshape(weights.shape[0] * weights.shape[1], *weights.shape[2:])
 
     def element_positions(self) -> Array:
         """Where the SPDA elements of the BS are: (elements, 2), in metres."""
         self._require("spda")
-        axes = self._channel.modes[0].axes[2:]
+        axes = self._channel.currents.terms[0].axes
         return series.product_grid(*(self._channel.method.rule(axis, 0)[0] for axis in axes))
 
     def __getstate__(self) -> stored.Stored:
@@ -130,12 +138,30 @@ class Solution(Report):
         k = _checks.integer("the user index k", k, 0, len(self.rates) - 1)
         return slice(int(self.streams[:k].sum()), int(self.streams[: k + 1].sum()))
 
+    @cached_property
+    def _judge(self) -> tuple[Reduced, Array]:
+        if self._judged_at is None:
+            return self._channel, self._channel.gram
+        return self._channel.judge(self.scenario, self._judged_at, math.inf)
+
+    def _rows_of(self, k: int) -> Array:
+        """User k's coefficients, with its streams in their fixed order and phase."""
+        streams, channel = self._streams_of(k), self._channel
+        if not self._loose or not self.streams[k]:
+            return self._coefficients[streams]
+        if k not in self._rows:
+            rows = self._coefficients[streams]
+            if self.precoder == "wmmse":
+                gram = channel.gram[:, slice(*channel.offsets[k : k + 2])]
+                received = self._coefficients @ gram / noise_of(self.scenario)[k] ** 0.5
+                rows = _decoupling(received, streams) @ rows
+            self._rows[k] = rows * unit_phases(rows @ channel.anchors)[:, None]
+        return self._rows[k]
+
     def _conjugate_beamformer(self, k: int) -> list[Series]:
-        streams = self._streams_of(k)
+        rows = self._rows_of(k)
         if (terms := self._latest.get(k)) is None:
-            parts = np.split(self._coefficients[streams], self._channel.offsets[1:-1], axis=1)
-            pairs = zip(self._channel.modes, parts, strict=True)
-            terms = [Series(m.axes[2:], np.tensordot(part, m.transmit, 1)) for m, part in pairs]
+            terms = self._channel.currents.combined(rows)
             self._latest.clear()
             self._latest[k] = terms
         return terms
@@ -143,12 +169,18 @@ class Solution(Report):
     def _coordinates(self, k: int, method: str) -> Array:
         self._require(method)
         with pools.serial_blas():
-            modes, hardware = self._channel.modes, self._channel.method
-            tables = (
-                [hardware.coordinates(m.axes[i + 2], m.transmit.shape[i + 1]) for m in modes]
-                for i in (0, 1)
-            )
-            return series.on_grid(self._conjugate_beamformer(k), list(tables), conjugate=True)
+            terms = self._conjugate_beamformer(k)
+            tables = [side_tables(self._channel.method, terms, i) for i in (0, 1)]
+            return squeezed(series.on_grid(terms, tables, conjugate=True), 2)
+
+
+def _decoupling(received: Array, streams: slice) -> Array:
+    """The rotation of a user's streams that its MMSE combiner separates, the highest SINR first."""
+    others = np.vstack([np.delete(received, streams, axis=0), np.eye(received.shape[1])])
+    whitened = scipy.linalg.solve_triangular(
+        np.linalg.qr(others, mode="r"), received[streams].conj().T, trans="C"
+    )
+    return np.linalg.eigh(whitened.conj().T @ whitened)[1][:, ::-1].conj().T
 
 
 def beamformers_of(solution: Solution) -> list[Beamformer]:
@@ -156,9 +188,15 @@ def beamformers_of(solution: Solution) -> list[Beamformer]:
     return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
 
 
-def parts_of(solution: Solution) -> tuple[Reduced, Array]:
-    """A solution's channel, and its coefficients on that channel's transmit functions."""
-    return solution._channel, solution._coefficients
+def channel_of(solution: Solution) -> Reduced:
+    """The channel whose functions a solution combines."""
+    return solution._channel
+
+
+def coefficients_of(solution: Solution) -> Array:
+    """A solution's coefficients on its channel's `currents`, with a row for each stream."""
+    with pools.serial_blas():
+        return np.vstack([solution._rows_of(k) for k in range(len(solution.rates))])
 
 
 def store(solution: Solution) -> stored.Stored:
@@ -169,10 +207,11 @@ def store(solution: Solution) -> stored.Stored:
         "package_version": __version__,
         "scenario": to_record(solution.scenario),
         "status": solution.status.value,
+        "judged_at": solution._judged_at,
         **{name: getattr(solution, name) for name in _SCALARS},
     }
     own = {name: getattr(solution, name) for name in _ARRAYS}
-    return header, {**own, "coefficients": solution._coefficients, **arrays}
+    return header, {**own, "coefficients": coefficients_of(solution), **arrays}
 
 
 def restore(header: dict[str, Any], arrays: Mapping[str, Array], source: object) -> Solution:
@@ -195,5 +234,6 @@ def restore(header: dict[str, Any], arrays: Mapping[str, Array], source: object)
         status=Status(header["status"]),
         scenario=scenario,
         _channel=channel,
+        _judged_at=header.get("judged_at"),
         _coefficients=entry("coefficients", complex, streams.sum(), len(channel.gram)),
     )

@@ -13,6 +13,6 @@ class Status(enum.StrEnum):
     MAX_ITERATIONS = "max_iterations"
     """The rate was still rising. Raise `max_iterations` or `effort`."""
     CLOSED_FORM = "closed_form"
-    """The precoder needs no iteration."""
+    """The precoder needs no iteration, or is the caller's own."""
     INVALID = "invalid"
     """A batch refused this problem or drop: it holds NaN, say, or is past a limit."""

@@ -17,7 +17,7 @@ def test_a_saved_solution_keeps_its_functions(method, tmp_path):
     cb.save_solution(solution, tmp_path / "s.npz")
     loaded, points = cb.load_solution(tmp_path / "s.npz"), [[0.05, -0.07], [0.1, 0.02]]
     for name, value in vars(solution).items():
-        assert name == "_channel" or np.all(getattr(loaded, name) == value)
+        assert name.startswith("_") or np.all(getattr(loaded, name) == value)
     for k in range(3):
         np.testing.assert_array_equal(loaded.beamformer(k, points), solution.beamformer(k, points))
         np.testing.assert_allclose(loaded.combiner(k, points), solution.combiner(k, points))
@@ -41,7 +41,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     sample, path = cases.DATA / "formats/solution-1-spda.npz", tmp_path / "s.npz"
     with np.load(sample) as archive:
         arrays = dict(archive)
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 2})
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 3})
     for content, message in (
         ({"H": np.eye(2)}, "not a whole"),
         (arrays | {"gram": arrays["gram"][1:]}, "gram"),

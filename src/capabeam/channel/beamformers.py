@@ -3,19 +3,23 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._checks import Array
+from .._doubts import ResolutionWarning, doubt
 from .functional import Functional
 from .quadrature import round_up
-from .series import Series, product_grid
+from .series import Functions, Series, product_grid
 
 Beamformer = Callable[[Array], Any]
 Rule = tuple[Array, Array]
+Found = TypeVar("Found")
 
 _TILE_ENTRIES, _LEAST_SIDE = 600_000, 80
+_GROWTH, _NODES = 1.35, 1024
+_ANY = Functional()
 
 
 def checked_beamformers(name: str, beamformers: Any, users: int) -> list[Beamformer]:
@@ -34,52 +38,101 @@ def checked_beamformers(name: str, beamformers: Any, users: int) -> list[Beamfor
     return listed
 
 
-def call(beamformer: Beamformer, k: int, points: Array, streams: int | None = None) -> Array:
-    """A caller's function at `points`, checked: (n, d). `streams` is its d on an earlier call."""
+def call(
+    beamformer: Beamformer, k: int, points: Array, polarizations: int, streams: int | None = None
+) -> Array:
+    """A caller's function at `points`, checked: (n, P, d). `streams` is its d on an earlier call."""
     values = np.asarray(beamformer(points.copy()))
+    leading = (len(points), polarizations)[: 1 + (polarizations > 1)]
     values = values[:, None] if values.ndim == 1 else values
-    shape = (len(points), values.shape[-1] if streams is None and values.ndim else streams)
+    shape = (*leading, values.shape[-1] if streams is None and values.ndim else streams)
     if values.dtype.kind not in "iufc" or values.shape != shape:
+        wanted = f"(n, {polarizations}, d)" if polarizations > 1 else "(n, d)"
         raise ValueError(
-            f"the beamformer of user {k} must return numbers of shape (n, d), with the same d on "
+            f"the beamformer of user {k} must return numbers of shape {wanted}, with the same d on "
             f"every call; for n = {len(points)} it returned {values.dtype} of shape {values.shape}"
         )
+    values = values.reshape(len(points), polarizations, values.shape[-1])
     if not np.isfinite(np.vdot(values, values)) and not np.isfinite(values).all():
-        where = points[~np.isfinite(values).all(axis=1)][0]
+        where = points[~np.isfinite(values).all(axis=(1, 2))][0]
         raise ValueError(f"the beamformer of user {k} is NaN or infinite at {where.tolist()}")
     return values.astype(complex, copy=False)
 
 
-def transmit(
-    beamformers: Sequence[Beamformer], kernels: Sequence[Series], rules: Sequence[Rule]
-) -> tuple[Array, Array, float]:
-    """Integrate beamformers against each user's functions on the BS, by a product rule.
+class Sent(NamedTuple):
+    """Some beamformers, integrated against functions on the BS."""
 
-    Returns ``received`` (streams, all functions), the stream edges and the current used.
-    """
-    (x, x_weights), (y, y_weights) = rules
+    received: Array  # (streams, functions): the conjugates of the integrals
+    edges: Array  # where each user's streams begin
+    current: float
+
+
+def transmit(
+    beamformers: Sequence[Beamformer],
+    functions: Functions,
+    rules: Sequence[Rule],
+    method: Functional = _ANY,
+) -> Sent:
+    """Integrate beamformers against what a method realises of `functions`, by a product rule."""
+    (x, x_weights), (y, y_weights), terms = *rules, functions.terms
     along_x, along_y = (
-        [kernel.table(i, Functional(), t) * w for kernel in kernels]
-        for i, (t, w) in enumerate(rules)
+        [term.table(i, method, t) * w for term in terms] for i, (t, w) in enumerate(rules)
     )
     all_x, splits = np.vstack(along_x), np.cumsum([len(table) for table in along_x])[:-1]
-    blocks, current = [], 0.0
+    blocks, current, polarizations = [], 0.0, terms[0].coefficients.shape[1]
     for k, beamformer in enumerate(beamformers):
-        streams = call(beamformer, k, product_grid(x[:1], y[:2])).shape[1]
-        moments = [np.zeros((*own.coefficients.shape[1:], streams), complex) for own in kernels]
-        side = max(math.isqrt(_TILE_ENTRIES // max(streams, 1)), _LEAST_SIDE)
+        streams = call(beamformer, k, product_grid(x[:1], y[:2]), polarizations).shape[2]
+        width = polarizations * streams
+        moments = [np.zeros((*term.coefficients.shape[2:], width), complex) for term in terms]
+        side = max(math.isqrt(_TILE_ENTRIES // max(width, 1)), _LEAST_SIDE)
         for rows, columns in itertools.product(_tiles(len(x), side), _tiles(len(y), side)):
-            shape = len(x[rows]), len(y[columns]), streams
-            values = call(beamformer, k, product_grid(x[rows], y[columns]), streams).reshape(shape)
+            values = call(beamformer, k, product_grid(x[rows], y[columns]), polarizations, streams)
+            values = values.reshape(len(x[rows]), len(y[columns]), width)
             flat = np.ascontiguousarray(values).view(float)
             current += x_weights[rows] @ np.einsum("xyd,xyd->xy", flat, flat) @ y_weights[columns]
             halves = np.split(np.tensordot(all_x[:, rows], values, 1), splits)
             for moment, table, half in zip(moments, along_y, halves, strict=True):
                 moment += table[:, columns] @ half
-        pairs = zip(kernels, moments, strict=True)
-        blocks.append(np.vstack([np.tensordot(kernel.coefficients, m, 2) for kernel, m in pairs]))
+        blocks.append(np.vstack(list(map(_integrals, terms, moments))))
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
-    return np.ascontiguousarray(np.hstack(blocks).conj().T), edges, float(current)
+    received = np.ascontiguousarray(functions.mixed(np.hstack(blocks).T).conj())
+    return Sent(received, edges, float(current))
+
+
+def _integrals(term: Series, moments: Array) -> Array:
+    """From the moments (px, py, P d) of a user's streams to (functions, d)."""
+    polarizations, px, py = term.coefficients.shape[1:]
+    moments = moments.reshape(px, py, polarizations, moments.shape[2] // polarizations)
+    return np.tensordot(term.coefficients, moments.transpose(2, 0, 1, 3), 3)
+
+
+def settled(
+    measure: Callable[[list[Rule]], Found],
+    change: Callable[[Found, Found], float],
+    terms: Sequence[Series],
+    method: Functional,
+    accuracy: float,
+) -> tuple[Found, Found]:
+    """Measure on ever finer rules until the relative change is small; return the last two."""
+    axes, nodes = terms[0].axes, [round_up(nodes_for(terms, i)) for i in (0, 1)]
+    # A Fourier series can reach one cycle a wavelength, well beyond the channel's rate.
+    most = max(_NODES, 2 * max(nodes), *(4 * axis.length / axis.wavelength for axis in axes))
+    most, found = min(most, 4 * _NODES), measure(list(map(method.rule, axes, nodes)))
+    while True:
+        nodes, coarse = [round_up(_GROWTH * n) for n in nodes], found
+        found = measure(list(map(method.rule, axes, nodes)))
+        moved = change(found, coarse)
+        # Two grids can both miss a faint ripple, so early agreement has to be close.
+        if moved <= accuracy / 100 or max(nodes) >= most:
+            break
+    if not moved <= accuracy:
+        doubt(
+            f"the beamformers' integrals have not settled to {accuracy:g} on a {nodes[0]} x "
+            f"{nodes[1]} grid: they last moved by {moved:.3g} of their size; smooth the "
+            "beamformers, or loosen accuracy",
+            ResolutionWarning,
+        )
+    return found, coarse
 
 
 def _tiles(count: int, most: int) -> list[slice]:
@@ -95,5 +148,5 @@ def nodes_for(kernels: Sequence[Series], i: int) -> float:
 
 
 def ample_rules(kernels: Sequence[Series], method: Functional) -> list[Rule]:
-    """Rules for `transmit` that are not checked afterwards: for starts and pictures only."""
+    """Rules for `transmit` that are not checked afterwards: for starts only."""
     return [method.rule(kernels[0].axes[i], round_up(1.2 * nodes_for(kernels, i))) for i in (0, 1)]

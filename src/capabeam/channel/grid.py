@@ -17,13 +17,13 @@ from ..runtime import threads
 from ..scenario import Antenna, Aperture, Scenario, checked_scenario, size_of, snr_of
 from ..settings import Settings
 from . import limits
-from .beamformers import Beamformer, call
+from .beamformers import Beamformer, Sent, call
 from .functional import gauss_rule, whole_count
 from .geometry import axes_of
 from .links import given_rows, surveyed
 from .modes import compress
 from .reduced import Reduced
-from .series import Series, product_grid, synthesise
+from .series import product_grid
 
 # Decays, in nepers, of the fastest wave that a grid leaves out: too little, and ample.
 _ALIASED, _RESOLVED = 6.0, 14.0
@@ -89,10 +89,15 @@ def sample_channel(
     """
     grid = Grid() if grid is None else grid
     sampled = sample_on(checked_scenario(scenario), grid, Settings(memory_limit=memory_limit))
+    doubt_aliasing(scenario, grid)
+    return sampled
+
+
+def doubt_aliasing(scenario: Scenario, grid: Grid) -> None:
+    """Warn if the geometry alone shows that a grid is too coarse."""
     needed = _orders_for(scenario, _ALIASED)
     if any(n < least for n, least in zip(orders_of(scenario, grid), needed, strict=True)):
         doubt_grid(scenario, grid, "rates computed from its samples can be far from the true ones")
-    return sampled
 
 
 def doubt_grid(scenario: Scenario, grid: Grid, symptom: str) -> None:
@@ -178,12 +183,12 @@ class GridModes(NamedTuple):
     sizes: list[int]
     gram: Array
 
-    def received(self, beamformers: Sequence[Beamformer]) -> tuple[Array, Array, float]:
+    def received(self, beamformers: Sequence[Beamformer]) -> Sent:
         """`beamformers.transmit`, on this grid."""
-        parts = [call(v, k, self.sampled.bs_nodes) for k, v in enumerate(beamformers)]
+        parts = [call(v, k, self.sampled.bs_nodes, 1)[:, 0] for k, v in enumerate(beamformers)]
         values = np.hstack(parts) * np.sqrt(self.sampled.bs_weights)[:, None]
         edges = np.cumsum([0, *(part.shape[1] for part in parts)])
-        return (self.transmit @ values).conj().T.copy(), edges, np.vdot(values, values).real
+        return Sent((self.transmit @ values).conj().T.copy(), edges, np.vdot(values, values).real)
 
     def lift(self, coefficients: Array, channel: Reduced) -> Array:
         """Restate beamformers in a converged channel's modes.
@@ -191,10 +196,9 @@ class GridModes(NamedTuple):
         Between its nodes, a grid's beamformer is a sum of conj h(r_i, s) over the users' nodes.
         """
         parts = np.split(coefficients, np.cumsum(self.sizes)[:-1], axis=1)
-        for k, modes in enumerate(channel.modes):
-            series = [Series(modes.axes[:2], modes.receive)]
-            at_nodes = synthesise(series, channel.method, self.sampled.user_nodes[k])
-            parts[k] = parts[k] @ (self.receive[k] @ at_nodes)
+        for k, functions in enumerate(channel.shapes.receive):
+            at_nodes = functions.at(channel.method, self.sampled.user_nodes[k])
+            parts[k] = parts[k] @ (self.receive[k] @ at_nodes.reshape(-1, channel.sizes[k]))
         return np.hstack(parts)
 
 

@@ -1,6 +1,6 @@
 """A user's channel as a few modes, ``h(r, s) = sum_m receive_m(r) transmit_m(s)``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,32 +12,48 @@ from ..runtime.heap import Heap
 from .functional import Functional
 from .geometry import Axis
 from .links import bases_of
+from .series import Functions, Series
 
 
 class Modes(NamedTuple):
-    """The modes, strongest first, as coefficients of the products of `Axis.functions`.
-
-    The receive functions are orthonormal, and the transmit functions orthogonal.
-    """
+    """One user's modes as 0.1.0 pickled them: coefficients (modes, px, py) of `Axis.functions`."""
 
     axes: tuple[Axis, ...]
     receive: Array
     transmit: Array
 
 
-def modes_of(link: np.void, heap: Heap, axes: tuple[Axis, ...]) -> Modes:
-    """Read the modes that a link has in its own bases."""
+class Shapes(NamedTuple):
+    """All users' modes as functions, each user's strongest first.
+
+    A user's receive functions are orthonormal, and its transmit functions orthogonal.
+    """
+
+    transmit: Functions
+    receive: Sequence[Functions]
+
+    @classmethod
+    def direct(cls, pairs: Iterable[tuple[Series, Series]]) -> "Shapes":
+        """From each user's receive and transmit series, where it has only one path."""
+        receive, transmit = zip(*pairs, strict=True)
+        return cls(Functions(transmit), [Functions([term]) for term in receive])
+
+
+def modes_of(link: np.void, heap: Heap, axes: tuple[Axis, ...]) -> tuple[Series, Series]:
+    """Read the receive and transmit functions that a link has in its own bases."""
     bases, (a, b, x, y), count = bases_of(link, heap), link["ranks"], link["modes"]
-    receive = heap.read(link["receive"], complex, count, a, b).conj()
-    transmit = heap.read(link["transmit"], complex, count, x, y)
-    return Modes(axes, _in_legendre(receive, *bases[:2]), _in_legendre(transmit, *bases[2:]))
+    receive = heap.read(link["receive"], complex, count, 1, a, b).conj()
+    transmit = heap.read(link["transmit"], complex, count, 1, x, y)
+    return (
+        Series(axes[:2], _in_legendre(receive, *bases[:2])),
+        Series(axes[2:], _in_legendre(transmit, *bases[2:])),
+    )
 
 
 def _in_legendre(functions: Array, along_x: Array, along_y: Array) -> Array:
-    """Functions (n, rank, rank) in two bases as coefficients of `Axis.functions`."""
-    count, rows, columns = functions.shape
-    half = functions.reshape(count * rows, columns) @ along_y.astype(complex)
-    return (along_x.T @ half.reshape(count, rows, -1).view(float)).view(complex)
+    """Functions (n, P, rank, rank) in two bases as coefficients of `Axis.functions`."""
+    half = functions.reshape(-1, len(along_y)) @ along_y.astype(complex)
+    return (along_x.T @ half.reshape(*functions.shape[:3], -1).view(float)).view(complex)
 
 
 def as_seen(method: Functional, axis: Axis, basis: Array) -> tuple[Array, Array, Array]:

@@ -1,19 +1,22 @@
 """`prepare`, and the public face of a reduced channel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from .._checks import Array, check_version, raised, read_only
+from .._checks import Array, check_version, raised
 from ..runtime import pools
 from ..scenario import Scenario, checked_scenario
 from ..settings import Settings, takes
 from . import stored
+from .beamformers import Beamformer, Rule, Sent, checked_beamformers, settled, transmit
 from .methods import method_named
+from .modes import Shapes
 from .reduced import Reduced, reduce
+from .series import Series, checked_points, squeezed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,15 +43,46 @@ class Channel:
     def matrices(self) -> list[Array]:
         """An ordinary MIMO channel H_k (modes of user k, N) with the same rates, for `wmmse`.
 
-        The power is the current budget, and the noise is the noise variance.
+        The power is the scenario's budget, and the noise is the noise variance.
         """
-        gram = self._reduced.gram
-        norms = np.sqrt(gram.diagonal().real).clip(1e-150)
         with pools.serial_blas():
-            factor, pivots, rank, _ = lapack.zpstrf(gram / np.outer(norms, norms), lower=True)
-        stacked = np.empty((len(norms), max(rank, 1)), complex)
-        stacked[pivots - 1] = np.tril(factor)[:, : max(rank, 1)]
-        return np.split(read_only(stacked * norms[:, None]), self._reduced.offsets[1:-1])
+            return np.split(self._reduced.basis.matrix, self._reduced.offsets[1:-1])
+
+    def basis(self, points: Any) -> Array:
+        """N orthonormal functions on the BS: from points (n, 2), in metres, to (n, N).
+
+        A precoder V_k (N, d_k) for `matrices` is the beamformer ``v_k(s) = basis(s) @ V_k``. With
+        P > 1 polarisations the shape is (n, P, N).
+        """
+        reduced, points = self._reduced, checked_points(points)
+        with pools.serial_blas():
+            values = reduced.currents.at(reduced.method, points)
+            values = np.tensordot(values, reduced.basis.mixing, (2, 1))
+        return squeezed(np.conjugate(values, out=values))
+
+    def project(self, beamformers: Sequence[Beamformer]) -> list[Array]:
+        """From K callables, as for `evaluate`, to their K matrices V_k (N, d_k) in `basis`.
+
+        What is left out is not heard by any user. If the integrals do not settle to `accuracy`, a
+        `ResolutionWarning` says so.
+        """
+        reduced, method = self._reduced, self._reduced.method
+        beamformers = checked_beamformers("beamformers", beamformers, len(reduced.sizes))
+
+        def measure(rules: list[Rule]) -> Sent:
+            sent = transmit(beamformers, reduced.shapes.transmit, rules, method)
+            if not np.isfinite(sent.current):
+                raise ValueError("the beamformers overflow; scale them to the budget")
+            return sent._replace(received=sent.received @ reduced.basis.mixing.conj().T)
+
+        def change(fine: Sent, coarse: Sent) -> float:
+            size = np.linalg.norm(fine.received) + 1e-3 * fine.current**0.5
+            return float(np.linalg.norm(fine.received - coarse.received) / (size or 1))
+
+        with pools.serial_blas():
+            terms = reduced.shapes.transmit.terms
+            (rows, edges, _), _ = settled(measure, change, terms, method, self.accuracy)
+        return np.split(rows.conj().T, edges[1:-1], axis=1)
 
     def __repr__(self) -> str:
         return f"Channel(method={self.method!r}, modes={self._reduced.sizes})"
@@ -58,8 +92,13 @@ class Channel:
 
     def __setstate__(self, state: stored.Stored | dict[str, Any]) -> None:
         if isinstance(state, dict):  # 0.1.0 pickled its fields
-            names = "scenario", "accuracy", "_method", "_modes", "_gram"
-            reduced = Reduced.of_modes(*(state[name] for name in names))
+            shapes = Shapes.direct(
+                (Series(axes[:2], receive[:, None]), Series(axes[2:], transmit[:, None]))
+                for axes, receive, transmit in state["_modes"]
+            )
+            reduced = Reduced.of_shapes(
+                state["scenario"], state["accuracy"], state["_method"], shapes, state["_gram"]
+            )
         else:
             check_version(state[0]["format_version"], stored.FORMAT_VERSION, "this pickle")
             reduced = stored.restore(*state)

@@ -9,24 +9,26 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._checks import Array, read_only
+from .._checks import Array, raised, read_only
 from .._progress import stage
 from ..kernels import coupling
 from ..kernels.survey import GIVEN
 from ..runtime import threads
 from ..runtime.heap import Heap, parts
 from ..scenario import Scenario, caps_of, snr_of
-from . import limits
-from .beamformers import Beamformer, ample_rules, transmit
+from . import grams, limits
+from .basis import Basis, basis_of
+from .beamformers import Beamformer, Sent, ample_rules, transmit
 from .functional import Functional
 from .geometry import axes_of
-from .links import WIDE, expand, find_bases, given_rows, shapes, surveyed, try_again, workspace
-from .modes import Modes, compress_as_seen, modes_of
-from .series import Series
+from .links import expand, find_bases, given_rows, shapes, surveyed, try_again, workspace
+from .modes import Shapes, compress_as_seen, modes_of
+from .series import Functions
 
 # A first guess at the share of a channel's energy that a baseline's apertures see.
 _SEEN = 0.1
-_TILE = 20  # modes: users with fewer are coupled several at a time
+# As a fraction of the sides. It is off the axes, where a symmetric geometry has its zeros.
+_ANCHOR = 0.11, 0.07
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,39 +40,54 @@ class Reduced:
     method: Functional
     sizes: list[int]  # each user's modes
     gram: Array
-    find_modes: Callable[[], Sequence[Modes]]  # most solves never look at them
+    find_shapes: Callable[[], Shapes]  # most solves never look at them
 
     @classmethod
-    def of_modes(
-        cls,
-        scenario: Scenario,
-        accuracy: float,
-        method: Functional,
-        modes: Sequence[Modes],
-        gram: Array,
+    def of_shapes(
+        cls, scenario: Scenario, accuracy: float, method: Functional, shapes: Shapes, gram: Array
     ) -> "Reduced":
-        """From modes that are at hand."""
-        sizes = [len(own.transmit) for own in modes]
-        return cls(scenario, accuracy, method, sizes, read_only(gram), lambda: modes)
+        """From functions that are at hand."""
+        sizes = [len(own.terms[0].coefficients) for own in shapes.receive]
+        return cls(scenario, accuracy, method, sizes, read_only(gram), lambda: shapes)
 
     @cached_property
-    def modes(self) -> Sequence[Modes]:
-        """Each user's modes."""
-        return self.find_modes()
+    def shapes(self) -> Shapes:
+        """The modes as functions."""
+        return self.find_shapes()
+
+    @property
+    def currents(self) -> Functions:
+        """The conjugates of the beamformers that drive each mode best."""
+        return self.shapes.transmit
+
+    @cached_property
+    def anchors(self) -> Array:
+        """`currents` at the point that fixes phases, summed over the polarisations."""
+        point = np.array([self.scenario.bs.size]) * _ANCHOR
+        return self.currents.at(self.method, point)[0].sum(axis=0)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """An orthonormal basis of `currents`."""
+        return basis_of(self.gram, self.sizes, self.anchors)
 
     @property
     def offsets(self) -> Array:
         """Where each user's rows of the Gram matrix begin, and where the last ends."""
         return np.cumsum([0, *self.sizes])
 
-    @property
-    def transmit(self) -> list[Series]:
-        """Each user's transmit functions."""
-        return [Series(modes.axes[2:], modes.transmit) for modes in self.modes]
-
-    def received(self, beamformers: Sequence[Beamformer]) -> tuple[Array, Array, float]:
+    def received(self, beamformers: Sequence[Beamformer]) -> Sent:
         """`beamformers.transmit`, to these modes."""
-        return transmit(beamformers, self.transmit, ample_rules(self.transmit, self.method))
+        functions = self.shapes.transmit
+        return transmit(beamformers, functions, ample_rules(functions.terms, self.method))
+
+    def judge(
+        self, scenario: Scenario, accuracy: float, memory_limit: float
+    ) -> tuple["Reduced", Array]:
+        """A finer channel, and what stands for the Gram matrix from these `currents` to it."""
+        (outcomes,) = reduce([scenario], self.method, accuracy, memory_limit)
+        finer = raised(outcomes[0])
+        return finer, grams.overlap(self.currents, finer.shapes.transmit, self.method)
 
     def serves(self, scenario: Scenario, accuracy: float) -> bool:
         """Whether it has kept all that a scenario of the same geometry needs."""
@@ -156,20 +173,15 @@ def _reduce_part(
 
     stage("coupling the users")
     if method.complete:
-        coupling.count_nodes(drops, links)
-        nodes, ranks = drops["nodes"].tolist(), links["ranks"].T.tolist()
-        limits.check_nodes(max(map(max, nodes)))
-        pairs = zip(spans, nodes, strict=True)
-        spaces = heap.reserve(
-            2 * sum(ranks[i + 2][span]) * own[i] for span, own in pairs for i in (0, 1)
-        )
-        drops["tables"] = list(zip(spaces[::2], spaces[1::2], strict=True))
-        coupling.tabulate(drops, links)
+        grams.tabulate(drops, links, heap)
     else:
-        for drop, side in itertools.product(drops, (0, 1)):
-            table = np.vstack([tables[i][side] for i in range(drop["first"], drop["last"])])
-            drop["tables"][side], drop["nodes"][side] = heap.hold(table), table.shape[1]
-    return _with_grams(scenarios, bounds, drops, links, heap, method, accuracy)
+        for drop, span in zip(drops, spans, strict=True):
+            grams.hold_tables(drop, [tables[i] for i in range(span.start, span.stop)], heap)
+    counts, filled = links["modes"].tolist(), grams.fill(drops, links, heap, method.complete)
+    return [
+        Reduced(one, accuracy, method, counts[span], gram, partial(_shapes, one, links[span], heap))
+        for one, span, gram in zip(scenarios, spans, filled, strict=True)
+    ]
 
 
 def _find_modes(
@@ -194,37 +206,5 @@ def _find_modes(
         try_again(links, failed, heap, memory_limit)
 
 
-def _with_grams(
-    scenarios: list[Scenario],
-    bounds: list[int],
-    drops: Array,
-    links: Array,
-    heap: Heap,
-    method: Functional,
-    accuracy: float,
-) -> list[Reduced]:
-    counts, areas = links["modes"].tolist(), shapes(links["ranks"])
-    channels, work, wide, addresses = [], [], [], []
-    tiles: list[int] = []
-    for index, (first, last) in enumerate(itertools.pairwise(bounds)):
-        sizes, columns = counts[first:last], areas[first][1]
-        gram, largest = np.empty((sum(sizes),) * 2, complex), max(sizes)
-        addresses.append(heap.hold(gram))
-        is_wide = max(map(min, areas[first:last])) >= WIDE
-        side = max(_TILE // largest, 1)
-        for k in range(0, last - first, side):
-            for j in range(0, k + 1, side):
-                tiles += index, k, j, side
-                pair = 3e4 + (24 if j < k else 5) * sizes[k] * sizes[j] * columns
-                work.append(pair * min(side, last - first) ** 2)
-                wide.append(is_wide)
-        modes = partial(_modes, scenarios[index], links[first:last], heap)
-        channels.append(Reduced(scenarios[index], accuracy, method, sizes, read_only(gram), modes))
-    drops["gram"] = addresses
-    arguments = drops, links, np.array(tiles).reshape(-1, 4), method.complete
-    threads.share(coupling.fill_grams, work, *arguments, wide=wide, heap=heap)
-    return channels
-
-
-def _modes(scenario: Scenario, links: Array, heap: Heap) -> list[Modes]:
-    return [modes_of(link, heap, axes_of(scenario, k)) for k, link in enumerate(links)]
+def _shapes(scenario: Scenario, links: Array, heap: Heap) -> Shapes:
+    return Shapes.direct(modes_of(link, heap, axes_of(scenario, k)) for k, link in enumerate(links))

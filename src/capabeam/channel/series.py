@@ -14,9 +14,10 @@ _CHUNK_ENTRIES = 2_000_000
 
 
 class Series(NamedTuple):
-    """Functions on one aperture: `coefficients` (functions, px, py) of `Axis.functions`.
+    """Functions on one aperture: `coefficients` (functions, P, px, py) of `Axis.functions`.
 
-    With `bases`, they are those of each axis's combinations of these.
+    P counts the polarisations. With `bases`, the coefficients are those of each axis's
+    combinations of `Axis.functions`.
     """
 
     axes: Sequence[Axis]
@@ -25,12 +26,45 @@ class Series(NamedTuple):
 
     def order(self, i: int) -> int:
         """How many `Axis.functions` axis i uses."""
-        return self.bases[i].shape[1] if self.bases else self.coefficients.shape[i + 1]
+        return self.bases[i].shape[1] if self.bases else self.coefficients.shape[i + 2]
 
     def table(self, i: int, method: Functional, x: Array) -> Array:
         """What a method realises of axis i's functions: (p, x)."""
         table = method.functions(self.axes[i], x, self.order(i)).T
         return self.bases[i] @ table if self.bases else table
+
+
+class Functions(NamedTuple):
+    """Functions on one aperture, as sums of series with different carriers.
+
+    Row i of `mixing` combines all the terms' own functions into function i. Without it, they are
+    the functions.
+    """
+
+    terms: Sequence[Series]
+    mixing: Array | None = None
+
+    def mixed(self, values: Array) -> Array:
+        """From anything linear in the terms' own functions, along the last axis, to these."""
+        return values if self.mixing is None else values @ self.mixing.T
+
+    def combined(self, rows: Array) -> list[Series]:
+        """The series whose sum is each row's combination of the functions."""
+        splits = np.cumsum([len(term.coefficients) for term in self.terms])[:-1]
+        parts = np.split(rows if self.mixing is None else rows @ self.mixing, splits, axis=1)
+        return [
+            term._replace(coefficients=np.tensordot(part, term.coefficients, 1))
+            for term, part in zip(self.terms, parts, strict=True)
+        ]
+
+    def at(self, method: Functional, points: Array) -> Array:
+        """What a method realises of them at `points`: (n, P, functions)."""
+        return self.mixed(np.dstack([synthesise([term], method, points) for term in self.terms]))
+
+
+def squeezed(values: Array, axis: int = 1) -> Array:
+    """Values as callers see them: without the axis of polarisations if there is only one."""
+    return values.squeeze(axis) if values.shape[axis] == 1 else values
 
 
 def checked_points(points: Any) -> Array:
@@ -46,13 +80,14 @@ def checked_points(points: Any) -> Array:
 def synthesise(
     terms: Sequence[Series], method: Functional, points: Array, conjugate: bool = False
 ) -> Array:
-    """The sum of the series, or its conjugate, at `points`: (n, functions).
+    """The sum of the series, or its conjugate, at `points`: (n, P, functions).
 
     It is zero outside the aperture.
     """
-    count = len(terms[0].coefficients)
+    count, polarizations = terms[0].coefficients.shape[:2]
+    shape = len(points), polarizations, count
     if not count * len(points):
-        return np.zeros((len(points), count), complex)
+        return np.zeros(shape, complex)
     run = int((points[:, 0] != points[0, 0]).argmax()) or len(points)
     x, y, picks = points[::run, 0], points[:run, 1], None
     if len(x) * run != len(points) or not np.array_equal(product_grid(x, y), points):
@@ -60,25 +95,25 @@ def synthesise(
         picks = at_x * len(y) + at_y
     if len(x) * len(y) <= 2 * len(points):
         tables = [[_table(term, i, method, t) for term in terms] for i, t in enumerate((x, y))]
-        values = on_grid(terms, tables, conjugate).reshape(-1, count)
+        values = on_grid(terms, tables, conjugate).reshape(-1, *shape[1:])
         return values if picks is None else values[picks]
-    values = np.zeros((len(points), count), complex)
+    values = np.zeros((len(points), polarizations * count), complex)
     for term in terms:
-        flat = term.coefficients.reshape(count, -1).T
+        flat = term.coefficients.swapaxes(0, 1).reshape(values.shape[1], -1).T
         step = _CHUNK_ENTRIES // max(len(flat), 1000) + 1
         for first in range(0, len(points), step):
             chunk = points[first : first + step]
             along_x, along_y = (_table(term, i, method, chunk[:, i]).T for i in (0, 1))
             products = along_x[:, :, None] * along_y[:, None, :]
             values[first : first + step] += products.reshape(len(products), -1) @ flat
-    return values.conj() if conjugate else values
+    return (values.conj() if conjugate else values).reshape(shape)
 
 
 def on_grid(terms: Sequence[Series], tables: Sequence[Sequence[Array]], conjugate: bool) -> Array:
-    """Sum the series on a product grid, (x, y, functions), from (order, n) tables for x and y."""
+    """Sum the series on a product grid, (x, y, P, functions), from (order, n) tables."""
     along_x, along_y = tables
     halves = [
-        (term.coefficients @ table).transpose(1, 2, 0)
+        (term.coefficients @ table).transpose(2, 3, 1, 0)
         for term, table in zip(terms, along_y, strict=True)
     ]
     left, right = np.vstack(along_x), np.vstack(halves)

@@ -10,10 +10,11 @@ from .._checks import Array
 from ..scenario import from_record, to_record
 from .geometry import axes_of
 from .methods import method_named
-from .modes import Modes
+from .modes import Shapes
 from .reduced import Reduced
+from .series import Series, squeezed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Stored = tuple[dict[str, Any], Mapping[str, Array]]
 
@@ -28,8 +29,11 @@ def store(channel: Reduced) -> Stored:
         "method_settings": dataclasses.asdict(channel.method),
     }
     arrays = {"gram": channel.gram}
-    for k, modes in enumerate(channel.modes):
-        arrays |= {f"receive_{k}": modes.receive, f"transmit_{k}": modes.transmit}
+    for k, (transmit, receive) in enumerate(
+        zip(channel.shapes.transmit.terms, channel.shapes.receive, strict=True)
+    ):
+        arrays[f"receive_{k}"] = squeezed(receive.terms[0].coefficients)
+        arrays[f"transmit_{k}"] = squeezed(transmit.coefficients)
     return header, arrays
 
 
@@ -39,11 +43,12 @@ def restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Reduced:
     for k in range(len(scenario.users)):
         receive = entry(arrays, f"receive_{k}", complex, None, None, None)
         transmit = entry(arrays, f"transmit_{k}", complex, len(receive), None, None)
-        modes.append(Modes(axes_of(scenario, k), receive, transmit))
-    rows = sum(len(m.receive) for m in modes)
+        axes = axes_of(scenario, k)
+        modes.append((Series(axes[:2], receive[:, None]), Series(axes[2:], transmit[:, None])))
+    rows = sum(len(m[0].coefficients) for m in modes)
     method = method_named(header["method"], header["method_settings"])
     gram = entry(arrays, "gram", complex, rows, rows)
-    return Reduced.of_modes(scenario, header["accuracy"], method, modes, gram)
+    return Reduced.of_shapes(scenario, header["accuracy"], method, Shapes.direct(modes), gram)
 
 
 def entry(arrays: Mapping[str, Array], name: str, kind: type, *shape: int | None) -> Array:

@@ -1,0 +1,51 @@
+"""A caller's own scheme: from the matrices that it returns to a solution with true rates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array
+from ._names import name_of
+from .channel.prepared import Channel, wrap
+from .channel.reduced import Reduced
+from .scenario import Scenario, caps_of
+
+Scheme = Callable[[Scenario, Channel], Any]
+
+_ROUNDING = 1e-6  # of the budget: what arithmetic in single precision can add
+
+
+def run_scheme(scheme: Scheme, scenario: Scenario, channel: Reduced) -> tuple[Array, Array]:
+    """Call a scheme, once. Return its ``V^H`` (streams, N), checked, and the stream edges."""
+    name, returned = name_of(scheme), scheme(scenario, wrap(channel))
+    found: Any = getattr(returned, "precoders", returned)
+    users, dimensions = len(scenario.users), channel.basis.matrix.shape[1]
+    wanted = f"{name} must return {users} matrices, one for each user, of shape ({dimensions}, d)"
+    listed = isinstance(found, list | tuple) or getattr(found, "ndim", 0) == 3
+    if not listed or len(found) != users:
+        shown = f"{len(found)} of them" if listed else getattr(found, "shape", type(found).__name__)
+        raise ValueError(f"{wanted}, in a list; got {shown}")
+    blocks = []
+    for k, (given, cap) in enumerate(zip(found, caps_of(scenario), strict=True)):
+        matrix = np.asarray(given)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.dtype.kind not in "iufc" or matrix.shape[:-1] != (dimensions,):
+            raise ValueError(f"{wanted}; user {k} has {matrix.dtype} of shape {matrix.shape}")
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} gave user {k} a precoder with NaN or infinity")
+        if (streams := np.count_nonzero(matrix.any(axis=0))) > cap:
+            raise ValueError(
+                f"{name} gave user {k} {streams} streams, above its cap of {cap}; drop some, or "
+                "raise streams"
+            )
+        blocks.append(matrix.conj().T)
+    rows = np.vstack(blocks, dtype=complex)
+    spent, budget = np.vdot(rows, rows).real, scenario.current_budget
+    if not spent <= budget * (1 + _ROUNDING):
+        raise ValueError(
+            f"{name} spends {spent:.7g} A^2, which is {spent - budget:.3g} A^2 "
+            f"({100 * (spent / budget - 1):.3g}%) over the budget of {budget:.7g} A^2; scale the "
+            "matrices so that their squared entries sum to at most that"
+        )
+    return rows * (budget / max(spent, budget)) ** 0.5, np.cumsum([0, *map(len, blocks)])
