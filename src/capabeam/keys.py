@@ -19,13 +19,17 @@ _KINDS = {
     "x_range": "length",
     "y_range": "length",
     "z_range": "length",
+    "distance": "length",
     "max_rotation": "angle",
     "current_budget": "current",
+    "snr_db": "level",
     "noise_variance": "noise",
     "weights": "number",
     "streams": "number",
 }
 SETTINGS = tuple(_KINDS)
+# Ways to give one quantity.
+ALTERNATIVES = (("wavelength", "frequency"), ("current_budget", "snr_db"))
 _ANTENNA = {"size": "length", "center": "length", "rotation": "angle"}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, keys
+from ._checks import Array
 from ._doubts import trusting
 from .scenario import (
     SPEED_OF_LIGHT,
@@ -40,6 +41,8 @@ def paper_scenario(
     noise_variance: float | str | Numbers = 5.6e-3,
     weights: Numbers | None = None,
     streams: int | Sequence[int] | None = None,
+    distance: float | str | None = None,
+    snr_db: float | str | None = None,
 ) -> Scenario:
     """Draw one drop of the paper's setup; each keyword overrides one setting.
 
@@ -64,6 +67,10 @@ def paper_scenario(
         One of the two. Each angle is uniform within plus or minus this, in radians or degrees.
     current_budget, noise_variance, weights, streams
         As in `Scenario`.
+    distance : float
+        Moves each drawn user along its direction to this range, in metres.
+    snr_db : float
+        In place of `current_budget`: that is then ``noise_variance * 10^(snr_db / 10)``.
     """
     given = {key: value for key, value in locals().items() if key != "seed"}
     if given.pop("max_rotation_deg") is not None:
@@ -74,6 +81,8 @@ def paper_scenario(
     for one, other in (("wavelength", "frequency"), ("bs", "bs_size")):
         if given[one] is not None and given[other] is not None:
             raise ValueError(f"give {one} or {other}, not both")
+    if snr_db is not None and current_budget != 1.0:
+        raise ValueError("give current_budget or snr_db, not both")
     if isinstance(given["max_rotation"], numbers.Real):
         doubt_angles("max_rotation", [float(max_rotation)])
     return _drop(seed, {key: _in_si(key, value) for key, value in given.items()})
@@ -100,7 +109,11 @@ def _drop(seed: Any, given: dict[str, Any]) -> Scenario:
         turn = _checks.number("max_rotation", given["max_rotation"], "non-negative")
         box = [_range(key, given[key]) for key in ("x_range", "y_range", "z_range")]
         with trusting():
-            users = _draw_users(seed, users, given["user_size"], box + [(-turn, turn)] * 3)
+            users = _draw_users(_generator(seed), given, box + [(-turn, turn)] * 3)
+    elif given["distance"] is not None:
+        raise ValueError("distance has no effect when the users are listed; remove it")
+    if given["snr_db"] is not None:
+        given["current_budget"] = _budget_at(given["snr_db"], given["noise_variance"])
     return Scenario(
         0.0107 if wavelength is None else wavelength,
         given["bs"] or Aperture(_sides("bs_size", 2.0 if bs_size is None else bs_size)),
@@ -109,14 +122,45 @@ def _drop(seed: Any, given: dict[str, Any]) -> Scenario:
     )
 
 
-def _draw_users(seed: Any, count: Any, size: Any, ranges: list[Any]) -> list[Antenna]:
-    count = _checks.integer("users", count, 1, _MAX_USERS)
+def _budget_at(snr_db: Any, noise_variance: Any) -> float:
+    level = _checks.number("snr_db", snr_db, "any")
+    noise = np.unique(_checks.reals("noise_variance", noise_variance, "positive"))
+    if noise.size != 1:
+        raise ValueError(
+            f"snr_db needs one noise_variance for all users, got {noise_variance}; give "
+            "current_budget in its place"
+        )
+    if abs(level) > 600:
+        raise ValueError(f"snr_db must be between -600 and 600, got {level:g}; it is in decibels")
+    return noise.item() * 10 ** (level / 10)
+
+
+def _generator(seed: Any) -> np.random.Generator:
     try:
-        generator = np.random.default_rng(seed)
+        return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ValueError(f"seed must be one or more non-negative integers, got {seed!r}") from None
+
+
+def _uniform(
+    generator: np.random.Generator, count: int, ranges: list[Any], distance: float | None
+) -> Array:
+    """Rows within `ranges`. Their first three entries are a position, moved to `distance`."""
     low, high = np.array(ranges).T
-    poses = low + (high - low) * generator.random((count, 6))
+    rows = low + (high - low) * generator.random((count, len(ranges)))
+    if distance is not None:
+        norms = np.linalg.norm(rows[:, :3], axis=1, keepdims=True)
+        if not norms.all():
+            raise ValueError("distance needs directions, but the ranges are all 0; widen z_range")
+        rows[:, :3] *= _checks.number("distance", distance) / norms
+    return rows
+
+
+def _draw_users(
+    generator: np.random.Generator, given: dict[str, Any], ranges: list[Any]
+) -> list[Antenna]:
+    count, size = _checks.integer("users", given["users"], 1, _MAX_USERS), given["user_size"]
+    poses = _uniform(generator, count, ranges, given["distance"])
     if size is None:
         return [PointAntenna(pose[:3], pose[3:]) for pose in poses]
     sides = _sides("user_size", size)

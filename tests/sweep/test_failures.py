@@ -84,10 +84,10 @@ def test_a_drop_that_kills_its_worker_costs_only_itself(tmp_path, undisturbed):
     source = f"""
         import os
         import capabeam as cb
-        from capabeam.sweep import tasks
+        from capabeam.sweep import plan
 
-        draw = tasks.build_scenario
-        tasks.build_scenario = lambda keys, seed: os._exit(1) if seed[1] == 40 else draw(keys, seed)
+        draw = plan.build_scenario
+        plan.build_scenario = lambda keys, seed: os._exit(1) if seed[1] == 40 else draw(keys, seed)
         if __name__ == "__main__":
             print(cb.run_sweep({SPEC}, "run.db", workers=2, progress=False)[0].failed)
     """

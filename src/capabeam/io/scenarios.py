@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks
-from ..keys import antenna, checked_table, parse_settings
+from ..keys import ALTERNATIVES, antenna, checked_table, parse_settings
 from ..presets import paper_scenario
 from ..scenario import Scenario
 from .files import FileName, read_table
 
 FORMAT_VERSION = 1
 
-_OF_THE_DRAW = ("seed", "user_size", "x_range", "y_range", "z_range", "max_rotation")
+_OF_THE_DRAW = ("seed", "user_size", "x_range", "y_range", "z_range", "distance", "max_rotation")
 
 
 def load_scenario(path: FileName) -> Scenario:
@@ -33,6 +33,9 @@ def build_scenario(settings: Mapping[str, Any], seed: Any = 0) -> Scenario:
     """A scenario from parsed settings. What they leave out comes from the paper's setup."""
     keywords = dict(settings)
     preset = keywords.pop("preset", None)
+    for alternatives in ALTERNATIVES:
+        if len(both := [key for key in alternatives if key in keywords]) > 1:
+            raise ValueError(f"give {both[0]} or {both[1]}, not both")
     if isinstance(keywords.get("users"), list):
         for key in keywords.keys() & _OF_THE_DRAW:
             raise ValueError(f"{key} has no effect when the users are listed; remove it")

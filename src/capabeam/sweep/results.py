@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from .._checks import Array
 from ..io.files import FileName
 from . import store
+from .rows import OCCASIONAL
 
 TABLE_VERSION = 1
 
@@ -39,6 +40,13 @@ class Average:
     failed: int
 
 
+def margin_of(variance: float, count: int) -> float:
+    """Half the 95% confidence interval of a mean, from the mean square about it."""
+    if count < 2:
+        return math.nan
+    return float(stdtrit(count - 1, 0.975)) * math.sqrt(max(variance, 0) / (count - 1))
+
+
 def averages(run: store.Store) -> list[Average]:
     """One average for each point, method and precoder that has rows."""
     query = (
@@ -47,14 +55,9 @@ def averages(run: store.Store) -> list[Average]:
     )
     found = []
     for point, method, precoder, solved, rows, mean, square in run.connection.execute(query):
-        margin = math.nan
-        if solved > 1:
-            margin = stdtrit(solved - 1, 0.975) * math.sqrt(max(square - mean**2, 0) / (solved - 1))
-        mean = mean if solved else math.nan
+        mean, margin = (mean, margin_of(square - mean**2, solved)) if solved else (math.nan,) * 2
         found.append(
-            Average(
-                run.spec.points[point], method, precoder, mean, float(margin), solved, rows - solved
-            )
+            Average(run.spec.points[point], method, precoder, mean, margin, solved, rows - solved)
         )
     return found
 
@@ -80,6 +83,9 @@ def load_sweep(path: FileName) -> dict[str, Array]:
         columns[f"rate_{k}"] = np.array([own[k] if k < len(own) else np.nan for own in rates])
     rest = {"upper_bound": float, "status": str, "iterations": int, "seconds": float, "error": str}
     columns |= {name: column(name, kind) for name, kind in rest.items()}
+    for name in OCCASIONAL:
+        if any(getattr(row, name) is not None for row in rows):
+            columns[name] = column(name, float)
     return columns | {"format_version": np.full(len(rows), TABLE_VERSION)}
 
 

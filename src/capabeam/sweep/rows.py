@@ -1,5 +1,6 @@
 """What a worker is asked for, and what it hands back."""
 
+import re
 from typing import NamedTuple
 
 # The drop itself failed, and would again; or its worker did, and a rerun tries it again.
@@ -23,3 +24,13 @@ class Row(NamedTuple):
     iterations: int = 0
     seconds: float = 0.0
     error: str = ""
+    # Only some solves have these, and a run of version 1 has no columns for them.
+    claimed_sum_rate: float | None = None
+
+
+OCCASIONAL = Row._fields[Row._fields.index("error") + 1 :]
+
+
+def is_column(name: str) -> bool:
+    """Whether the table of results uses this name for something other than a varied setting."""
+    return name in Row._fields or bool(re.fullmatch(r"drop|format_version|rate_\d+", name))

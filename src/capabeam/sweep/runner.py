@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
@@ -12,9 +12,10 @@ from .._progress import progress_bar
 from .._version import __version__
 from ..io.files import FileName
 from . import store
+from .plan import Spec
 from .results import Average, averages
-from .rows import LOST, Row, Task
-from .spec import Spec, load_spec
+from .rows import Row, Task
+from .spec import Source, finding_modules, load_spec
 from .tasks import run_tasks, unsolved
 from .workers import Workers, open_workers
 
@@ -26,7 +27,7 @@ _HOPELESS = 4
 
 
 def run_sweep(
-    spec: FileName | Mapping[str, Any],
+    spec: Source,
     out: FileName,
     *,
     workers: int | None = None,
@@ -39,7 +40,7 @@ def run_sweep(
     Parameters
     ----------
     spec : path or dict
-        The specification; see docs/sweeps.md.
+        The specification; see docs/sweeps.md. In a dict, `precoders` and `draw` may be functions.
     out : path
         The SQLite file. Read it with `load_sweep`.
     workers : int, optional
@@ -57,13 +58,15 @@ def run_sweep(
     if executor is not None and (scheduler is not None or not hasattr(executor, "submit")):
         raise ValueError("executor must be an Executor or a Dask Client, given without scheduler")
 
-    with store.writing(out, asked) as run:
+    with finding_modules(spec), store.writing(out, asked) as run:
         total, done = asked.drops * asked.solves_per_drop, run.count(asked.drops)
         if done < total:
             with (
                 open_workers(workers, scheduler, executor) as pool,
                 progress_bar(total, "solve", progress, done) as bar,
             ):
+                for function in asked.functions.values() if pool.remote else ():
+                    function.pack()
                 tasks = (total - done) * len(asked.groups) / asked.solves_per_drop
                 _record(_Dispatch(run.spec, run.pending(asked.drops), tasks, pool).rows(), run, bar)
         return averages(run)
@@ -157,7 +160,7 @@ class _Dispatch:
                 if self.deaths[task] < _DEATHS:
                     self.suspects.append(task)
                 else:
-                    rows += unsolved(self.spec, task, error, LOST)
+                    rows += unsolved(self.spec, task, error)
                     self.lost += 1
         self.flying = {}
         return rows

@@ -1,109 +1,72 @@
-"""What a sweep computes."""
+"""Reading and checking a sweep's specification."""
 
 import contextlib
-import itertools
+import dataclasses
+import inspect
+import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from .. import _checks, keys
 from ..channel.methods import METHODS, OWNERS, method_named
-from ..io import scenarios
 from ..io.files import FileName, read_table
-from ..scenario import ContactError
+from ..scenario import ContactError, Scenario
 from ..settings import DECLARED, PRECODERS, Settings
 from ..units import quantity
+from .callers import NAME, Function, searching
+from .plan import GRID_KEYS, SOLVER_KEYS, Spec
+from .rows import is_column
 
 FORMAT_VERSION = 1
 
-# Points that differ only in these share one prepared channel.
-SAME_CHANNEL = ("current_budget", "noise_variance", "weights", "streams")
-_KEYS = ("seed", "drops", "methods", "precoders", "scenario", "vary", "solver", "format_version")
-_SOLVER_UNITS = {name: declared.unit for name, declared in DECLARED.items() if declared.unit}
+Source = FileName | Mapping[str, Any]
+
+_KEYS = ("seed", "drops", "methods", "precoders", "draw", "scenario", "vary", "solver")
 _MAX_POINTS, _MAX_DROPS = 10_000, 10**9
 
 
-@dataclass(frozen=True)
-class Spec:
-    """A checked specification in SI units. A point is one combination of the varied settings."""
-
-    seed: int
-    drops: int
-    methods: list[str]
-    precoders: list[str]
-    scenario: dict[str, Any]
-    vary: dict[str, list[Any]]
-    solver: dict[str, Any]
-
-    @cached_property
-    def points(self) -> list[dict[str, Any]]:
-        """The varied settings at each point."""
-        combinations = itertools.product(*self.vary.values())
-        return [dict(zip(self.vary, values, strict=True)) for values in combinations]
-
-    @cached_property
-    def groups(self) -> list[list[int]]:
-        """The indices of the points, grouped by geometry."""
-        groups: dict[str, list[int]] = {}
-        for index, point in enumerate(self.points):
-            geometry = [value for key, value in point.items() if key not in SAME_CHANNEL]
-            groups.setdefault(repr(geometry), []).append(index)
-        return list(groups.values())
-
-    @property
-    def solves_per_drop(self) -> int:
-        """Rows that each drop adds."""
-        return len(self.points) * len(self.methods) * len(self.precoders)
-
-    def keywords(self, method: str) -> dict[str, Any]:
-        """The solver settings that apply to a method."""
-        return {k: v for k, v in self.solver.items() if OWNERS.get(k, method) == method}
-
-    def differences(self, stored: "Spec") -> list[str]:
-        """How this differs from a stored specification, apart from `drops`."""
-        ours, theirs = self._flat(), stored._flat()
-        return [
-            f"{key} is {ours.get(key, 'not set')}, but was {theirs.get(key, 'not set')}"
-            for key in sorted(ours.keys() | theirs.keys())
-            if ours.get(key) != theirs.get(key)
-        ]
-
-    def _flat(self) -> dict[str, Any]:
-        flat = {
-            "seed": self.seed,
-            "methods": sorted(self.methods),
-            "precoders": sorted(self.precoders),
-        }
-        for section in ("scenario", "vary", "solver"):
-            flat |= {f"{section}.{key}": value for key, value in getattr(self, section).items()}
-        flat.pop("scenario.preset", None)
-        return flat
+def finding_modules(source: Source) -> contextlib.AbstractContextManager[None]:
+    """A context in which the modules that a specification names can be imported."""
+    return searching([Path(), *([] if isinstance(source, Mapping) else [Path(source).parent])])
 
 
-def load_spec(source: FileName | Mapping[str, Any]) -> Spec:
+def load_spec(source: Source) -> Spec:
     """Read and check a specification: a TOML or JSON file, or the same as a dictionary."""
     table = dict(source) if isinstance(source, Mapping) else read_table(source)
     for key in table:
         if key in keys.SETTINGS:
             raise ValueError(f"{key} belongs under [scenario], or with a list under [vary]")
-        _checks.choice("specification key", key, _KEYS)
+        _checks.choice("specification key", key, (*_KEYS, "format_version"))
     _checks.check_version(
         table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "the specification"
     )
     if "drops" not in table:
         raise ValueError("the specification needs drops, such as drops = 100")
-    spec = Spec(
-        seed=_whole("seed", table.get("seed", 0), 0, math.inf),
-        drops=_whole("drops", table["drops"], 1, _MAX_DROPS),
-        methods=_names("method", table.get("methods", "functional"), tuple(METHODS)),
-        precoders=_names("precoder", table.get("precoders", "wmmse"), PRECODERS),
-        scenario=keys.parse_settings(keys.checked_table("scenario", table.get("scenario", {}))),
-        vary=_varied(keys.checked_table("vary", table.get("vary", {}))),
-        solver=_solver_settings(keys.checked_table("solver", table.get("solver", {}))),
-    )
-    _check_whole(spec)
+    scenario, vary, solver = (keys.checked_table(key, table.get(key, {})) for key in _KEYS[-3:])
+    methods = [
+        _checks.choice("method", m, METHODS) for m in _listed(table, "methods", "functional")
+    ]
+    functions: dict[str, Function] = {}
+    with finding_modules(source):
+        precoders = [_precoder(given, functions) for given in _listed(table, "precoders", "wmmse")]
+        draw = None if table.get("draw") is None else _function("draw", table["draw"], functions)
+        spec = Spec(
+            seed=_whole("seed", table.get("seed", 0), 0, math.inf),
+            drops=_whole("drops", table["drops"], 1, _MAX_DROPS),
+            methods=_distinct("methods", methods),
+            precoders=_distinct("precoders", precoders),
+            scenario={k: _for_draw(k, v) for k, v in scenario.items()}
+            if draw
+            else keys.parse_settings(scenario),
+            vary=_varied(vary, bool(draw)),
+            solver={key: _for_solver(key, value) for key, value in solver.items()},
+            draw=draw,
+            functions=functions,
+        )
+        _check_effects(spec)
+        _check_points(spec)
     return spec
 
 
@@ -121,49 +84,144 @@ def _distinct(name: str, values: Any) -> list[Any]:
     return list(values)
 
 
-def _names(kind: str, value: Any, known: tuple[str, ...]) -> list[str]:
-    listed = value if isinstance(value, list | tuple) else [value]
-    return _distinct(f"{kind}s", [_checks.choice(kind, name, known) for name in listed])
+def _listed(table: dict[str, Any], key: str, default: str) -> list[Any]:
+    value = table.get(key, default)
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _varied(table: dict[str, Any]) -> dict[str, list[Any]]:
+def _precoder(given: Any, functions: dict[str, Function]) -> str:
+    if callable(given) or (isinstance(given, str) and {":", "."} & set(given)):
+        return _function("a precoder of your own", given, functions)
+    return _checks.choice("precoder", given, PRECODERS)
+
+
+def _function(role: str, given: Any, functions: dict[str, Function]) -> str:
+    """Add one of the caller's functions, and return its name."""
+    if not callable(given) and not (
+        isinstance(given, str) and NAME.fullmatch(given) and ".py:" not in given
+    ):
+        raise ValueError(
+            f'{role} must be a function, or its name as "module:function", such as '
+            f'"my_code:greedy" for my_code.py; got {given!r}'
+        )
+    function = Function(given)
+    if functions.setdefault(function.name, function) is not function:
+        raise ValueError(f"{function.name} is named twice; keep one, or set each one's __name__")
+    return function.name
+
+
+def _varied(table: dict[str, Any], drawn: bool) -> dict[str, list[Any]]:
     varied = {}
     for key, values in table.items():
-        _checks.choice("key of [vary]", key, (*keys.SETTINGS, "max_rotation_deg"))
+        if not drawn:
+            _checks.choice("key of [vary]", key, (*keys.SETTINGS, "max_rotation_deg", *SOLVER_KEYS))
+        elif not str(key).isidentifier() or is_column(key):
+            raise ValueError(f"vary.{key} cannot be a column of the results; give it another name")
         values = values.tolist() if hasattr(values, "tolist") else values
         if not isinstance(values, list | tuple | range):
             raise ValueError(f"vary.{key} must be a list of values, got {values!r}")
-        name = key.removesuffix("_deg")
+        name = key if drawn else key.removesuffix("_deg")
         if name in varied:
             raise ValueError(f"vary.{name} is given twice; keep one")
-        varied[name] = _distinct(f"vary.{key}", [keys.parse_setting(key, v)[1] for v in values])
+        parse = _for_solver if key in SOLVER_KEYS else _for_draw if drawn else _for_scenario
+        varied[name] = _distinct(f"vary.{key}", [parse(key, value) for value in values])
     points = math.prod(map(len, varied.values()))
     if points > _MAX_POINTS:
         raise ValueError(f"[vary] makes {points} points, and the limit is {_MAX_POINTS}; split it")
     return varied
 
 
-def _solver_settings(table: dict[str, Any]) -> dict[str, Any]:
-    for key, value in table.items():
-        unit = _SOLVER_UNITS[_checks.choice("key of [solver]", key, _SOLVER_UNITS)]
-        table[key] = value if unit == "word" else quantity(key, value, unit)
-    Settings(**table)
-    return table
+def _for_scenario(key: str, value: Any) -> Any:
+    return keys.parse_setting(key, value)[1]
 
 
-def _check_whole(spec: Spec) -> None:
-    """Refuse now what would be ignored, or would fail on every drop."""
-    for key in spec.vary.keys() & spec.scenario.keys():
-        raise ValueError(f"{key} is both fixed under [scenario] and listed under [vary]; keep one")
-    for key in spec.solver.keys() & OWNERS.keys():
-        if OWNERS[key] not in spec.methods:
-            raise ValueError(f"solver.{key} has no effect unless methods has {OWNERS[key]!r}")
-    if "wmmse" not in spec.precoders:
-        for key in (key for key in spec.solver if DECLARED[key].iterative):
-            raise ValueError(f"solver.{key} has no effect unless precoders has 'wmmse'")
-    methods = [method_named(name, spec.keywords(name)) for name in spec.methods]
-    for point in spec.points:
-        with contextlib.suppress(ContactError):
-            first = scenarios.build_scenario(spec.scenario | point, (spec.seed, 0))
-            for method in methods:
-                method.doubt(first)
+def _for_draw(key: str, value: Any) -> Any:
+    """Plain data, as the run stores it. Text with a unit is read if the key is a scenario's."""
+    try:
+        value = json.loads(json.dumps(value, default=lambda item: item.tolist(), allow_nan=False))
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError(
+            f"{key} must be finite numbers, text or lists, which a run can store; got {value!r}. "
+            "Give the draw other objects with functools.partial"
+        ) from None
+    if key in keys.SETTINGS and '"' in json.dumps(value):
+        with contextlib.suppress(ValueError):
+            return _for_scenario(key, value)
+    return value
+
+
+def _for_solver(key: str, value: Any) -> Any:
+    _checks.choice("key of [solver]", key, SOLVER_KEYS)
+    if key in GRID_KEYS[1:]:
+        return _whole(key, value, 1, 10**8)
+    if key == "grid":
+        counts = vars(value) if dataclasses.is_dataclass(value) else value
+        if isinstance(counts, Mapping) and counts.keys() <= set(GRID_KEYS[1:]):
+            return {name: _for_solver(name, n) for name, n in counts.items() if n is not None}
+        if not isinstance(value, bool):
+            raise ValueError(
+                f"grid must be true, false, or a table of user_points and bs_points; got {value!r}"
+            )
+        return value
+    unit = DECLARED[key].unit or "word"
+    return getattr(Settings(**{key: value if unit == "word" else quantity(key, value, unit)}), key)
+
+
+def _check_effects(spec: Spec) -> None:
+    """Refuse what would be ignored."""
+    for section in ("scenario", "solver"):
+        for key in spec.vary.keys() & getattr(spec, section).keys():
+            raise ValueError(
+                f"{key} is both fixed under [{section}] and listed under [vary]; keep one"
+            )
+    for key in (key for key in (*spec.solver, *spec.vary) if key in SOLVER_KEYS):
+        method = "functional" if key in GRID_KEYS else OWNERS.get(key, spec.methods[0])
+        precoders = PRECODERS if key in GRID_KEYS else ["wmmse"] * DECLARED[key].iterative
+        name = f"{'solver' if key in spec.solver else 'vary'}.{key}"
+        if method not in spec.methods:
+            raise ValueError(f"{name} has no effect unless methods has {method!r}")
+        if precoders and not set(precoders) & set(spec.precoders):
+            wanted = " or ".join(map(repr, precoders))
+            raise ValueError(f"{name} has no effect unless precoders has {wanted}")
+
+
+def _check_points(spec: Spec) -> None:
+    """Refuse now what would fail on every drop, and raise each doubt once."""
+    for name, function in spec.functions.items():
+        _check_call(spec, name, function.load())
+    for point in range(len(spec.points)):
+        keywords = {name: spec.keywords(point, name) for name in spec.methods}
+        methods = [method_named(name, keywords[name]) for name in spec.methods]
+        try:
+            first = spec.scenario_at(point, 0)
+        except Warning:  # the caller has made it an error
+            raise
+        except Exception as error:
+            if spec.draw or isinstance(error, ContactError):
+                continue  # that costs only this drop
+            raise
+        if not isinstance(first, Scenario):
+            raise ValueError(f"{spec.draw} must return a Scenario, got {type(first).__name__}")
+        for method in methods:
+            method.doubt(first)
+        if "grid" in keywords.get("functional", {}):
+            from ..channel.grid import Grid, doubt_aliasing  # which need Numba
+
+            doubt_aliasing(first, Grid(**keywords["functional"]["grid"]))
+
+
+def _check_call(spec: Spec, name: str, function: Any) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled code may have none
+        return
+    settings = spec.settings(0) if name == spec.draw else {}
+    arguments = ["rng"] if name == spec.draw else ["scenario", "channel"]
+    for key in signature.parameters.keys() & spec.vary.keys() & set(SOLVER_KEYS):
+        if name == spec.draw:
+            raise ValueError(f"vary.{key} goes to the solver, not to {name}; rename its argument")
+    try:
+        signature.bind(*arguments, **settings)
+    except TypeError as error:
+        call = ", ".join([*arguments, *(f"{key}=..." for key in settings)])
+        raise ValueError(f"{name} must accept a call with ({call}): {error}") from None

@@ -15,21 +15,22 @@ from .. import _checks
 from .._doubts import doubt
 from .._version import __version__
 from ..io.files import FileName
-from .rows import LOST, Row, Task
-from .spec import Spec
+from .plan import Spec
+from .rows import FAILED, LOST, OCCASIONAL, Row, Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"CAPA")
 _PAGE = 1000
 # In `meta`, this says that no row has the zero forcing of 0.1.0, which nulled idle modes too.
 _ZERO_FORCING = "zero_forcing", "served modes"
 _TABLES = (
     "CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE solves (
+    f"""CREATE TABLE solves (
         drop_index INTEGER NOT NULL, point INTEGER NOT NULL,
         method TEXT NOT NULL, precoder TEXT NOT NULL, status TEXT NOT NULL,
         sum_rate REAL, weighted_sum_rate REAL, upper_bound REAL, rates TEXT NOT NULL,
         iterations INTEGER NOT NULL, seconds REAL NOT NULL, error TEXT NOT NULL,
+        {"".join(f"{name} REAL, " for name in OCCASIONAL)}
         PRIMARY KEY (drop_index, point, method, precoder)
     ) WITHOUT ROWID""",
 )
@@ -47,8 +48,9 @@ class Store:
         with _transaction(self.connection):
             stale = ((*row[:4], LOST) for row in rows)
             self.connection.executemany(f"DELETE FROM solves WHERE {_KEY} AND status = ?", stale)
-            marks = ", ".join("?" * len(Row._fields))
-            self.connection.executemany(f"INSERT OR IGNORE INTO solves VALUES ({marks})", rows)
+            width = len(self.connection.execute("SELECT * FROM solves LIMIT 0").description)
+            insert = f"INSERT OR IGNORE INTO solves VALUES ({', '.join('?' * width)})"
+            self.connection.executemany(insert, (row[:width] for row in rows))
 
     def pending(self, drops: int) -> Iterator[Task]:
         """The tasks of the first `drops` drops that are not done, a page at a time."""
@@ -101,9 +103,11 @@ def writing(path: FileName, spec: Spec) -> Iterator[Store]:
             if not _has_outdated(connection):
                 _put(connection, *_ZERO_FORCING)
             # The stored order of the varied settings numbers the points, so it is kept.
-            stored = dataclasses.replace(stored, drops=max(spec.drops, stored.drops))
+            drops = max(spec.drops, stored.drops)
+            stored = dataclasses.replace(stored, drops=drops, functions=spec.functions)
+            _note_sources(Store(connection, stored), spec, path)
             versions = _meta(connection)["package_version"].split(", ")
-            _put(connection, "spec", json.dumps(dataclasses.asdict(stored)))
+            _put(connection, "spec", json.dumps(stored.record()))
             _put(connection, "package_version", ", ".join(dict.fromkeys([*versions, __version__])))
         yield Store(connection, stored)
 
@@ -129,6 +133,41 @@ def check_definitions(run: Store, drops: int, path: FileName) -> None:
     if run.count(drops) < drops * run.spec.solves_per_drop:
         raise ValueError(f"more rows would mix two definitions in one average: {message}")
     doubt(message)
+
+
+def changed_sources(run: Store, spec: Spec, path: FileName) -> list[str]:
+    """Warn of the caller's functions whose stored rows came from other code, and name them."""
+    known = json.loads(_meta(run.connection).get("sources", "{}"))
+    changed = [
+        name for name, own in spec.functions.items() if {*known.get(name, ())} - {own.digest}
+    ]
+    for name in changed:
+        doubt(
+            f"the source of {name} (or the version of Python) has changed since rows of {path} were "
+            "stored. Its failed rows are tried again, but its solved rows stay, and averages mix "
+            "them with any new ones. If the change affects results, write to a new file"
+        )
+    return changed
+
+
+def _note_sources(run: Store, spec: Spec, path: FileName) -> None:
+    """Keep the digests of all the code that has added rows, or is about to."""
+    connection, known = run.connection, json.loads(_meta(run.connection).get("sources", "{}"))
+    for name in changed_sources(run, spec, path):
+        own, values = "(? OR precoder = ?)", (name == spec.draw, name)
+        if known[name][-1] != spec.functions[name].digest:
+            retry = f"UPDATE solves SET status = ? WHERE status = ? AND {own}"
+            connection.execute(retry, (LOST, FAILED, *values))
+        solved = f"SELECT 1 FROM solves WHERE sum_rate IS NOT NULL AND {own} LIMIT 1"
+        if not connection.execute(solved, values).fetchone():
+            del known[name]
+    if spec.functions and run.count(spec.drops) < spec.drops * spec.solves_per_drop:
+        for name, function in spec.functions.items():
+            known[name] = [
+                *(d for d in known.get(name, ()) if d != function.digest),
+                function.digest,
+            ]
+        _put(connection, "sources", json.dumps(known))
 
 
 def _has_outdated(connection: sqlite3.Connection) -> bool:
@@ -166,7 +205,7 @@ def _create(connection: sqlite3.Connection, spec: Spec) -> None:
         connection.execute(statement)
     _put(connection, "format_version", str(FORMAT_VERSION))
     _put(connection, "package_version", __version__)
-    _put(connection, "spec", json.dumps(dataclasses.asdict(spec)))
+    _put(connection, "spec", json.dumps(spec.record()))
 
 
 def _put(connection: sqlite3.Connection, key: str, value: str) -> None:

@@ -12,17 +12,17 @@ import numpy as np
 from .._doubts import trusting
 from .._version import __version__
 from ..batch import outcomes, reason
+from ..channel.grid import Grid
 from ..channel.prepared import Channel, wrap
 from ..channel.reduced import reduce
 from ..design import request_of
-from ..io.scenarios import build_scenario
 from ..pipeline import Request
 from ..runtime import pools, threads
-from ..scenario import Scenario, caps_of, noise_of
+from ..scenario import Scenario, caps_of, checked_scenario, noise_of, same_geometry
 from ..solution import Solution
 from ..warmup import warm_solver
-from .rows import FAILED, LOST, Row, Task
-from .spec import Spec
+from .plan import Spec
+from .rows import FAILED, LOST, OCCASIONAL, Row, Task
 
 
 def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
@@ -36,58 +36,69 @@ def run_tasks(spec: Spec, tasks: Sequence[Task], version: str) -> list[Row]:
         )
     with threads.alone(), pools.serial_blas(), trusting():
         warm_solver()
+        for function in spec.functions.values():
+            function.load()
         groups = itertools.groupby(sorted(tasks, key=lambda task: task[1]), lambda task: task[1])
         return [row for _, same in groups for row in _run_group(spec, list(same))]
 
 
-def unsolved(spec: Spec, task: Task, error: BaseException, status: str) -> list[Row]:
-    """The rows of a task that could not be run."""
+def unsolved(spec: Spec, task: Task, error: BaseException) -> list[Row]:
+    """The rows of a task whose worker kept dying."""
     keys = itertools.product(spec.groups[task[1]], spec.methods, spec.precoders)
-    return [Row(task[0], *key, status, error=reason(error)) for key in keys]
+    return [Row(task[0], *key, LOST, error=reason(error)) for key in keys]
 
 
 def _run_group(spec: Spec, tasks: list[Task]) -> list[Row]:
     """Solve tasks of one group of points, as a batch for each point, method and precoder."""
-    points, rows, drawn = spec.groups[tasks[0][1]], [], {}
-    for task in tasks:
-        try:
-            seed = spec.seed, task[0]
-            drawn[task[0]] = [build_scenario(spec.scenario | spec.points[p], seed) for p in points]
-        except ValueError as error:
-            rows += unsolved(spec, task, error, FAILED)
+    points, rows = spec.groups[tasks[0][1]], []
+    drawn = [[_drawn(spec, point, drop) for point in points] for drop, _ in tasks]
     sharing = len(points) * len(spec.precoders)
-    for method in spec.methods if drawn else ():
-        keywords, began = spec.keywords(method), time.perf_counter()
-        channels = _shared_channels(list(drawn.values()), method, keywords, sharing > 1)
+    for method in spec.methods:
+        began = time.perf_counter()
+        channels = _shared_channels(drawn, _request(spec, points[0], method), sharing > 1)
         share = (time.perf_counter() - began) / sharing
         for (i, point), precoder in itertools.product(enumerate(points), spec.precoders):
-            began, scenarios = time.perf_counter(), [own[i] for own in drawn.values()]
-            solved = outcomes(_request(method, precoder, keywords), scenarios, channels)
-            fields = {index: _fields(outcome) for index, outcome in solved}
+            request, scenarios = _request(spec, point, method, precoder), [own[i] for own in drawn]
+            began = time.perf_counter()
+            fields = {b: _fields(outcome) for b, outcome in outcomes(request, scenarios, channels)}
+            fields |= {b: _fields(s) for b, s in enumerate(scenarios) if isinstance(s, Exception)}
             seconds = (share + time.perf_counter() - began) / len(drawn)
             rows += [
-                Row(drop, point, method, precoder, seconds=seconds, **fields[index])
-                for index, drop in enumerate(drawn)
+                Row(drop, point, method, precoder, seconds=seconds, **fields[b])
+                for b, (drop, _) in enumerate(tasks)
             ]
     return rows
 
 
-def _request(method: str, precoder: str, keywords: dict[str, Any]) -> Request:
-    own = {k: v for k, v in keywords.items() if precoder == "wmmse" or k != "algorithm"}
-    return request_of(method, precoder, own.pop("accuracy", None), own)
+def _drawn(spec: Spec, point: int, drop: int) -> Scenario | Exception:
+    try:
+        return checked_scenario(spec.scenario_at(point, drop))
+    except Exception as error:
+        return error
+
+
+def _request(spec: Spec, point: int, method: str, precoder: str = "wmmse") -> Request:
+    keywords = spec.keywords(point, method, precoder)
+    if "grid" in keywords:
+        keywords["grid"] = Grid(**keywords["grid"])
+    scheme = spec.functions[precoder].load() if precoder in spec.functions else precoder
+    return request_of(method, scheme, keywords.pop("accuracy", None), keywords)
 
 
 def _shared_channels(
-    drawn: list[list[Scenario]], method: str, keywords: dict[str, Any], wanted: bool
+    drawn: list[list[Any]], request: Request, wanted: bool
 ) -> list[Channel | None]:
     """Each drop's channel for its most demanding point. Without one, a solve finds its own."""
     channels: list[Channel | None] = [None] * len(drawn)
-    if wanted:
-        hardware, _, settings = _request(method, "wmmse", keywords)
-        demanding = list(map(_most_demanding, drawn))
-        for part in reduce(demanding, hardware, settings.accuracy, settings.memory_limit):
-            for index, found in part.items():
-                channels[index] = None if isinstance(found, Exception) else wrap(found)
+    alike = [
+        b
+        for b, own in enumerate(drawn if wanted else ())
+        if all(isinstance(one, Scenario) and same_geometry(one, own[0]) for one in own)
+    ]
+    demanding, settings = [_most_demanding(drawn[b]) for b in alike], request.settings
+    for part in reduce(demanding, request.method, settings.accuracy, settings.memory_limit):
+        for index, found in part.items():
+            channels[alike[index]] = None if isinstance(found, Exception) else wrap(found)
     return channels
 
 
@@ -104,7 +115,7 @@ def _fields(outcome: Solution | Exception) -> dict[str, Any]:
     if isinstance(outcome, Exception):
         status = LOST if isinstance(outcome, MemoryError) else FAILED
         return {"status": status, "error": reason(outcome)}
-    reported = ("sum_rate", "weighted_sum_rate", "upper_bound", "iterations")
+    reported = ("sum_rate", "weighted_sum_rate", "upper_bound", "iterations", *OCCASIONAL)
     return {
         "status": outcome.status.value,
         "rates": json.dumps(outcome.rates.tolist()),

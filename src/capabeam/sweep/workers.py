@@ -20,6 +20,8 @@ from ..warmup import warm_solver
 class Workers:
     """Runs each job as it is submitted, in this process."""
 
+    remote = False  # whether jobs are known to leave this process
+
     def window(self) -> int:
         """How many jobs to keep in flight."""
         return 1
@@ -52,6 +54,8 @@ class _Borrowed(Workers):
 
 
 class _Processes(_Borrowed):
+    remote = True
+
     def __init__(self, count: int) -> None:
         # Forked workers start at once and share the kernels, but only a lone thread may fork.
         forking = sys.platform == "linux" and threads.is_only_thread()
@@ -91,6 +95,8 @@ def _follow_parent(listening: Any, speaking: Any) -> None:
 
 class _Cluster(_Borrowed):
     """A Dask client. Dask itself reruns the jobs of a lost worker, a few times."""
+
+    remote = True
 
     def __init__(self, client: Any, count: int | None) -> None:
         super().__init__(client.get_executor(pure=False), count or 1)

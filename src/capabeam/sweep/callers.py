@@ -1,0 +1,116 @@
+"""A caller's functions in a sweep: finding them by name, and sending them to workers."""
+
+import contextlib
+import functools
+import importlib
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from .._checks import suggestion
+from .._names import name_of
+from .sources import digest, is_own
+
+NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+
+
+class Function:
+    """A scheme or a draw. It pickles as its code, so that a worker needs no copy of its file."""
+
+    def __init__(self, given: str | Callable[..., Any]) -> None:
+        self.name = given if isinstance(given, str) else name_of(given)
+        self.function, fresh = _imported(given) if isinstance(given, str) else (given, False)
+        self.digest, self.payload = digest(self.function, fresh), b""
+
+    def pack(self) -> None:
+        """Pickle the function, or say why it cannot leave this process."""
+        errors = []
+        for modules in () if self.payload else (_own_modules(), []):
+            try:
+                self.payload = _pickled(self.function, modules)
+                return
+            except Exception as error:
+                errors.append(error)
+        if errors:
+            raise ValueError(
+                f"{self.name} cannot be sent to workers ({errors[-1]}). Make what it cannot pickle "
+                "inside the function, or run it in this process, with workers=1"
+            ) from errors[-1]
+
+    def load(self) -> Callable[..., Any]:
+        """The function itself, here or on a worker."""
+        try:
+            return vars(self).get("function") or _unpickled(self.payload)
+        except Exception as error:
+            raise ValueError(
+                f"a worker cannot load {self.name} ({type(error).__name__}: {error}); give the "
+                "workers this version of Python, and the packages that it imports"
+            ) from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.pack()
+        return {"name": self.name, "payload": self.payload}
+
+
+_unpickled = functools.lru_cache(maxsize=32)(pickle.loads)
+
+
+@contextlib.contextmanager
+def searching(folders: Sequence[Path]) -> Iterator[None]:
+    """Let modules be imported from these folders too."""
+    added = [name for name in dict.fromkeys(map(os.path.abspath, folders)) if name not in sys.path]
+    sys.path[:0] = added
+    try:
+        yield
+    finally:
+        sys.path[:] = [name for name in sys.path if name not in added]
+
+
+def _own_modules() -> list[ModuleType]:
+    return [
+        m for m in list(sys.modules.values()) if is_own(getattr(m, "__dict__", {}).get("__file__"))
+    ]
+
+
+def _imported(name: str) -> tuple[Callable[..., Any], bool]:
+    """The function, and whether its module was loaded just now.
+
+    The caller's own modules are then forgotten, so that the next run reads their files again.
+    """
+    module, _, path = name.partition(":")
+    known, writing = set(sys.modules), sys.dont_write_bytecode
+    importlib.invalidate_caches()
+    try:
+        sys.dont_write_bytecode = True  # an edit within a second would not outdate it
+        found: Any = importlib.import_module(module)
+    except Exception as error:
+        raise ValueError(
+            f"cannot import {name} ({type(error).__name__}: {error}). The module must be "
+            "installed, or lie in the working folder or beside the specification"
+        ) from error
+    finally:
+        sys.dont_write_bytecode = writing
+        for own in _own_modules():
+            if own.__name__ not in known:
+                sys.modules.pop(own.__name__, None)
+    for part in path.split("."):
+        if not callable(getattr(found, part, None)):
+            raise ValueError(f"{module} has no function {path!r}.{suggestion(part, dir(found))}")
+        found = getattr(found, part)
+    return found, module not in known
+
+
+def _pickled(function: Callable[..., Any], by_value: Sequence[ModuleType]) -> bytes:
+    import cloudpickle
+
+    known = cloudpickle.list_registry_pickle_by_value()
+    with contextlib.ExitStack() as stack:
+        for module in {module for module in by_value if module.__name__ not in known}:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(function)

@@ -1,0 +1,105 @@
+"""What a sweep computes."""
+
+import dataclasses
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..channel.methods import OWNERS
+from ..io.scenarios import build_scenario
+from ..scenario import Scenario
+from ..settings import DECLARED, PRECODERS, names_of
+from .callers import Function
+
+GRID_KEYS = ("grid", "user_points", "bs_points")
+SOLVER_KEYS = (*(name for name, declared in DECLARED.items() if declared.unit), *GRID_KEYS)
+# Points that differ only in these share one prepared channel.
+_SAME_CHANNEL = {"current_budget", "snr_db", "noise_variance", "weights", "streams", *SOLVER_KEYS}
+_SAME_CHANNEL -= set(names_of("channel"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """A checked specification in SI units. A point is one combination of the varied settings.
+
+    `functions` holds the caller's schemes and draw, by name. A stored run has only the names.
+    """
+
+    seed: int
+    drops: int
+    methods: list[str]
+    precoders: list[str]
+    scenario: dict[str, Any]
+    vary: dict[str, list[Any]]
+    solver: dict[str, Any]
+    draw: str | None = None
+    functions: dict[str, Function] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def points(self) -> list[dict[str, Any]]:
+        """The varied settings at each point."""
+        combinations = itertools.product(*self.vary.values())
+        return [dict(zip(self.vary, values, strict=True)) for values in combinations]
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The indices of the points, grouped by channel."""
+        groups: dict[str, list[int]] = {}
+        for index, point in enumerate(self.points):
+            geometry = [value for key, value in point.items() if key not in _SAME_CHANNEL]
+            groups.setdefault(repr(geometry), []).append(index)
+        return list(groups.values())
+
+    @property
+    def solves_per_drop(self) -> int:
+        """Rows that each drop adds."""
+        return len(self.points) * len(self.methods) * len(self.precoders)
+
+    def settings(self, point: int) -> dict[str, Any]:
+        """What describes a point's scenarios."""
+        return self.scenario | {k: v for k, v in self.points[point].items() if k not in SOLVER_KEYS}
+
+    def scenario_at(self, point: int, drop: int) -> Scenario:
+        """One drop. It has the same random numbers at every point."""
+        if self.draw is None:
+            return build_scenario(self.settings(point), (self.seed, drop))
+        generator = np.random.default_rng((self.seed, drop))
+        return self.functions[self.draw].load()(generator, **self.settings(point))
+
+    def keywords(self, point: int, method: str, precoder: str = "wmmse") -> dict[str, Any]:
+        """The solver settings that apply at a point. A fixed grid is given as its keywords."""
+        given = self.solver | {k: v for k, v in self.points[point].items() if k in SOLVER_KEYS}
+        counts = {key: given.pop(key) for key in GRID_KEYS[1:] if key in given}
+        grid = given.pop("grid", bool(counts))
+        if grid is not False and method == "functional" and precoder in PRECODERS:
+            given["grid"] = counts | (grid if isinstance(grid, dict) else {})
+        if precoder != "wmmse":
+            given.pop("algorithm", None)
+        return {key: value for key, value in given.items() if OWNERS.get(key, method) == method}
+
+    def record(self) -> dict[str, Any]:
+        """What a run stores. Without a draw, it has the keys of version 1."""
+        names = (field.name for field in dataclasses.fields(self) if field.name != "functions")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def differences(self, stored: "Spec") -> list[str]:
+        """How this differs from a stored specification, apart from `drops`."""
+        ours, theirs = self._flat(), stored._flat()
+        return [
+            f"{key} is {ours.get(key, 'not set')}, but was {theirs.get(key, 'not set')}"
+            for key in sorted(ours.keys() | theirs.keys())
+            if ours.get(key) != theirs.get(key)
+        ]
+
+    def _flat(self) -> dict[str, Any]:
+        flat: dict[str, Any] = self.record() | {
+            "methods": sorted(self.methods),
+            "precoders": sorted(self.precoders),
+        }
+        for section in ("scenario", "vary", "solver"):
+            flat |= {f"{section}.{key}": value for key, value in flat.pop(section).items()}
+        return {
+            key: value for key, value in flat.items() if key not in ("drops", "scenario.preset")
+        }

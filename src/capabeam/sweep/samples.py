@@ -1,0 +1,128 @@
+"""One quantity of a run, drop by drop: for chosen curves, and paired against a baseline."""
+
+import contextlib
+import json
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks, keys
+from .._checks import Array
+from ..units import quantity
+from .plan import Spec
+from .store import Store
+
+Words = str | Sequence[str]
+Cell = tuple[int, ...]  # an index into each of `dimensions`
+Samples = dict[int, Array | None]  # by drop; None where it failed
+
+
+class Quantity(NamedTuple):
+    """Something that each solved row has one of, or one a user."""
+
+    title: str
+    unit: str
+    of: Callable[[Any], Any]
+
+
+def _gap(row: Any) -> float:
+    return 1 - row.weighted_sum_rate / row.upper_bound if row.upper_bound else 0.0
+
+
+QUANTITIES = {
+    "sum_rate": Quantity("Sum rate", "bit/s/Hz", lambda row: row.sum_rate),
+    "weighted_sum_rate": Quantity("Weighted sum rate", "bit/s/Hz", lambda r: r.weighted_sum_rate),
+    "least_rate": Quantity("Least user rate", "bit/s/Hz", lambda row: min(json.loads(row.rates))),
+    "user_rate": Quantity("User rate", "bit/s/Hz", lambda row: json.loads(row.rates)),
+    "time": Quantity("Time of a solve", "s", lambda row: row.seconds),
+    "gap": Quantity("Relative gap to the bound", "", _gap),
+}
+
+
+def dimensions(spec: Spec) -> dict[str, list[Any]]:
+    """All that tells a run's rows apart, but for the drop."""
+    return {"precoder": spec.precoders, "method": spec.methods, **spec.vary}
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Precoders without their modules, where that leaves them distinct."""
+    short = [name.partition(":")[2] or name for name in names]
+    return [own if short.count(own) == 1 else name for own, name in zip(short, names, strict=True)]
+
+
+def samples_of(
+    run: Store, name: str, curves: Words | None, baseline: Words | None
+) -> dict[Cell, Samples]:
+    """The samples of the cells that `curves` names, less those of `baseline` on the same drops."""
+    spec, of = run.spec, QUANTITIES[_checks.choice("quantity", name, QUANTITIES)].of
+    points = list(np.ndindex(*map(len, spec.vary.values())))
+    cells: dict[Cell, Samples] = {}
+    for row in run.rows():
+        cell = spec.precoders.index(row.precoder), spec.methods.index(row.method)
+        values = None if row.sum_rate is None else np.atleast_1d(of(row))
+        cells.setdefault((*cell, *points[row.point]), {})[row.drop_index] = values
+    wanted = _named(spec, "curves", curves)
+    chosen = {c: own for c, own in cells.items() if all(c[i] in wanted[i] for i in wanted)}
+    if baseline is None:
+        return chosen
+    named = _named(spec, "baseline", baseline)
+    if not named or any(len(indices) > 1 for indices in named.values()):
+        raise ValueError(
+            f"baseline must name at most one method, precoder and value of each setting, got {baseline!r}"
+        )
+    bases = {c: tuple(named.get(i, [own])[0] for i, own in enumerate(c)) for c in chosen}
+    return {c: _less(chosen[c], cells.get(base, {})) for c, base in bases.items() if base != c}
+
+
+def _less(ours: Samples, theirs: Samples) -> Samples:
+    differences: Samples = {}
+    for drop in ours.keys() & theirs.keys():
+        one, other = ours[drop], theirs[drop]
+        if one is not None and other is not None and one.shape != other.shape:
+            raise ValueError("the baseline has another number of users; compare sum_rate instead")
+        differences[drop] = None if one is None or other is None else one - other
+    return differences
+
+
+def _named(spec: Spec, role: str, words: Words | None) -> dict[int, list[int]]:
+    """The values that some words name, by dimension."""
+    listed = [words] if isinstance(words, str) else words or ()
+    if not isinstance(listed, list | tuple) or not all(isinstance(word, str) for word in listed):
+        raise ValueError(f'{role} must list words, such as ["zf", "users=4"]; got {words!r}')
+    known = {
+        name: (i, j)
+        for i, names in ((0, short_names(spec.precoders)), (0, spec.precoders), (1, spec.methods))
+        for j, name in enumerate(names)
+    }
+    known |= {
+        f"{key}={text_of(value)}": (i, j)
+        for i, (key, values) in enumerate(spec.vary.items(), 2)
+        for j, value in enumerate(values)
+    }
+    named: dict[int, list[int]] = {}
+    for word in listed:
+        i, j = known[
+            _checks.choice(f"word of {role}", word if word in known else _in_si(word), known)
+        ]
+        named.setdefault(i, []).append(j)
+    return named
+
+
+def _in_si(word: str) -> str:
+    key, _, text = map(str.strip, word.partition("="))
+    with contextlib.suppress(ValueError):
+        if key in keys.SETTINGS:
+            return f"{key}={text_of(keys.parse_setting(key, text)[1])}"
+        return f"{key}={text_of(quantity(key, text, 'length'))}"
+    return f"{key}={text}" if text else word
+
+
+def text_of(value: Any) -> str:
+    """A setting's value, as briefly as keeps it exact to 12 digits."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(text_of, value))}]"
+    if isinstance(value, float) and math.isfinite(value):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) else json.dumps(value)
