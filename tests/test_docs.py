@@ -8,6 +8,7 @@ import socket
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.io
 
@@ -69,11 +70,30 @@ def test_the_cluster_commands(cli):
     assert len(cb.load_sweep("cluster.db")["drop"]) == 64
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").iterdir()), ids=lambda p: p.name)
+def fairest(__file__, **_):
+    rows = cb.load_sweep("max_min.db")
+    rates = np.array([rows[f"rate_{k}"] for k in range(6)]).T.reshape(-1, 4, 6)
+    np.testing.assert_allclose(rates[:, 0].min(axis=1), rates[:, 0].max(axis=1), rtol=1e-4)
+    assert np.all(rates.min(axis=2).argmax(axis=1) == 0)
+    assert len(Path(__file__).read_text("utf-8").splitlines()) < 40
+
+
+def learnt(claimed, confirmed, sum_rate, unseen, best, **_):
+    assert claimed == pytest.approx(confirmed, rel=1e-5)
+    assert sum_rate(unseen).mean() > 0.98 * best
+
+
+CLAIMS = {"max_min": fairest, "learn_beamformer": learnt}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.*")), ids=lambda p: p.name)
 def test_an_example(path, cli, capsys):
     if path.suffix == ".py":
-        runpy.run_path(str(path), run_name="__main__")
+        if "import torch" in path.read_text("utf-8"):
+            pytest.importorskip("torch")
+        names = runpy.run_path(str(path), run_name="__main__")
         assert "bit/s/Hz" in capsys.readouterr().out
+        CLAIMS.get(path.stem, dict)(**names)
     elif "drops" in path.read_text():
         assert cli("sweep", path, "--out", "run.db")[0] == 0
         assert (cb.load_sweep("run.db")["error"] == "").sum() == 300

@@ -7,9 +7,11 @@ from typing import Any
 
 from ..io import tables
 from ..io.files import check_output
-from ..plots import canvas, plot_sweep
+from ..plots import canvas, plot_cdf, plot_sweep
+from ..plots.curves import SCALES
 from ..sweep import store
 from ..sweep.results import Average, load_sweep
+from ..sweep.samples import QUANTITIES
 from ..sweep.spec import load_spec
 from . import common
 from .common import Arguments
@@ -32,8 +34,15 @@ def register(commands: Any) -> None:
 
     add = common.add_command(commands, "plot", plot).add_argument
     add("file", help="a run (.db) or a saved solution (.npz)")
-    add("--out", metavar="NAME.png", help=".png, .pdf or .svg (default: beside the file)")
+    add("--out", metavar="NAME.png", help=".png, .pdf, .svg or .eps (default: beside the file)")
+    add("--width", help="'single' or 'double' column, or inches")
     add("--x", metavar="SETTING", help="the varied setting on the x-axis (default: the first)")
+    add("--cdf", action="store_const", const=True, help="draw distributions in place of means")
+    add("--quantity", choices=QUANTITIES, help="default: sum_rate, or user_rate with --cdf")
+    add("--curves", nargs="+", metavar="WORD", help="keep only these, such as: wmmse zf users=4")
+    add("--baseline", nargs="+", metavar="WORD", help="subtract this curve, drop by drop")
+    add("--x-scale", choices=SCALES)
+    add("--y-scale", choices=SCALES)
 
 
 def sweep(options: Arguments) -> None:
@@ -73,11 +82,13 @@ def summary(found: list[Average]) -> str:
     rows = [
         (
             *(f"{v:g}" if isinstance(v, float) else v for v in a.settings.values()),
-            *(a.method, a.precoder, f"{a.mean:.6g}", f"{a.margin:.3g}", a.solved, a.failed),
+            *(a.method, a.precoder, f"{a.mean:.6g}" + "*" * (a.failed > 0)),
+            *(f"{a.margin:.3g}", a.solved, a.failed),
         )
         for a in found
     ]
-    return common.table(header, rows)
+    note = "\n* leaves out failed drops, so it is not paired with the other means"
+    return common.table(header, rows) + note * any(a.failed for a in found)
 
 
 def _size_of(path: str, out: str | None) -> str:
@@ -86,6 +97,7 @@ def _size_of(path: str, out: str | None) -> str:
         with store.reading(out) as run:
             store.check_same(spec, run.spec, out)
             store.check_definitions(run, spec.drops, out)
+            store.changed_sources(run, spec, out)
             done = run.count(spec.drops)
     total = spec.drops * spec.solves_per_drop
     return (
@@ -108,15 +120,22 @@ def export(options: Arguments) -> None:
 
 
 def plot(options: Arguments) -> None:
-    """Draw a run's means with confidence bands, or a saved solution."""
+    """Draw a run's means or distributions, or a saved solution."""
     out = Path(options.out or Path(options.file).with_suffix(".png"))
     canvas.check_picture(out)
-    if not zipfile.is_zipfile(options.file):
-        canvas.save(plot_sweep(options.file, options.x), out)
-        print(f"wrote {out}", file=sys.stderr)
-    elif options.x:
-        raise ValueError("--x applies to a run, not to a saved solution")
-    else:
+    names = "x", "cdf", "quantity", "curves", "baseline", "x_scale", "y_scale"
+    keywords = common.given(options, names)
+    if zipfile.is_zipfile(options.file):
+        for name in keywords:
+            raise ValueError(
+                f"--{name.replace('_', '-')} applies to a run, not to a saved solution"
+            )
         from .. import load_solution
 
-        draw(load_solution(options.file), out)
+        draw(load_solution(options.file), out, options.width)
+        return
+    if options.cdf and options.x:
+        raise ValueError("--x does not apply with --cdf; pick points with --curves KEY=VALUE")
+    chart: Any = plot_cdf if keywords.pop("cdf", False) else plot_sweep
+    canvas.save(chart(options.file, width=options.width, **keywords), out)
+    print(f"wrote {out}", file=sys.stderr)

@@ -36,8 +36,10 @@ def register(commands: Any) -> None:
     add("--user-size", nargs="+", metavar="SIDE", help="one or two sides (0.5 m), or 'point'")
     for axis, default in (("x", "-5 5"), ("y", "-5 5"), ("z", "20 30")):
         add(f"--{axis}-range", nargs=2, metavar=("LOW", "HIGH"), help=f"of the users ({default})")
+    add("--distance", help="moves each user along its direction to this range")
     add("--max-rotation", metavar="ANGLE", help="of the users (90deg)")
     add("--current-budget", "--budget", metavar="A2", help="in A^2 (1)")
+    add("--snr-db", metavar="DB", help="the budget over the noise, in place of the budget")
     add("--noise-variance", "--noise", nargs="+", metavar="V2", help="one, or one a user (5.6e-3)")
     add("--weights", nargs="+", metavar="W", help="one a user")
     add("--streams", nargs="+", metavar="D", help="cap: one, or one a user")
@@ -95,19 +97,20 @@ def run(options: Arguments) -> None:
         draw(solution, Path(options.plot))
 
 
-def draw(solution: Any, name: Path) -> None:
+def draw(solution: Any, name: Path, width: canvas.Width = None) -> None:
     """Write a solution's three pictures beside `name`."""
     for title, plot in _PICTURES.items():
         path = name.with_stem(f"{name.stem}-{title}")
-        canvas.save(plot(solution), path)
+        canvas.save(plot(solution, width=width), path)
         print(f"wrote {path}", file=sys.stderr)
 
 
 def _scenario(options: Arguments) -> Scenario:
     settings = scenarios.read_settings(options.scenario) if options.scenario else {}
     flags = keys.parse_settings(given(options, ("seed", *keys.SETTINGS)), seeded=True)
-    if flags.keys() & {"wavelength", "frequency"}:
-        settings = {k: v for k, v in settings.items() if k not in ("wavelength", "frequency")}
+    for alternatives in keys.ALTERNATIVES:
+        if flags.keys() & alternatives:
+            settings = {key: value for key, value in settings.items() if key not in alternatives}
     return scenarios.build_scenario(settings | flags)
 
 

@@ -1,6 +1,10 @@
-"""Pictures, as Matplotlib figures; save one with its `savefig`. They need the extra "plot"."""
+"""Pictures, as Matplotlib figures; save one with its `savefig`. They need the extra "plot".
 
-from .solutions import plot_convergence, plot_currents, plot_fields
-from .sweeps import plot_sweep
+Each takes a `width`: "single" or "double", for one or both columns of an IEEE paper, or inches.
+"""
 
-__all__ = ["plot_convergence", "plot_currents", "plot_fields", "plot_sweep"]
+from .convergence import plot_convergence
+from .solutions import plot_currents, plot_fields
+from .sweeps import plot_cdf, plot_sweep
+
+__all__ = ["plot_cdf", "plot_convergence", "plot_currents", "plot_fields", "plot_sweep"]

@@ -1,81 +1,142 @@
-"""Pictures of one solution."""
+"""Pictures of one solution's currents and fields."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..channel.series import product_grid
+from .._checks import Array
 from ..scenario import size_of
-from .canvas import new_figure
+from .canvas import Width, inches, new_figure
 
 if TYPE_CHECKING:
     from ..solution import Solution
 
 _USERS_SHOWN = 8
-_PIXELS = 384
-_RANGE_DB = 50
+_RANGE_DB = 40  # at least, and always down to the noise
+_THIN = 3  # a window whose sides differ by more is stretched
+_FAINT = 0.03  # of the peak amplitude: below it a phase is left blank
 
 
-def plot_currents(solution: "Solution") -> Any:
-    """For each of the first 8 users, the current's amplitude and its first stream's phase."""
-    figure, columns = _panels(solution)
-    sides = solution.scenario.bs.size
-    x, y = (((np.arange(_PIXELS) + 0.5) / _PIXELS - 0.5) * side for side in sides)
-    for k, (top, bottom) in enumerate(columns):
-        amplitude, phase = [], []
-        for strip in np.split(x, 8):
-            values = solution.beamformer(k, product_grid(strip, y))
-            amplitude.append(np.linalg.norm(values, axis=1))
-            phase.append(np.angle(values[:, :1].sum(axis=1)))
-        _show(top, np.reshape(amplitude, (_PIXELS, -1)), sides, "A/m", cmap="viridis", vmin=0)
-        shading = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi, "interpolation": "nearest"}
-        _show(bottom, np.reshape(phase, (_PIXELS, -1)), sides, "rad", **shading)
-        top.set_title(f"User {k}: amplitude of {solution.streams[k]} streams", fontsize="medium")
-        bottom.set_title("Phase of the first stream", fontsize="medium")
+def plot_currents(solution: "Solution", *, width: Width = None) -> Any:
+    """For each of the first 8 users, the current's amplitude and its first stream's phase.
+
+    The phase is relative to a wave that focuses on the user's centre. If it still turns too fast
+    for the pixels, as with scatterers, both panels show only the middle of the aperture.
+    """
+    from ..fields import current_for  # which needs Numba
+
+    views = [current_for(solution, k) for k in range(min(len(solution.rates), _USERS_SHOWN))]
+    # Currents peak sharply at the edges, which would leave the rest of a panel dark.
+    peak = 1.2 * max(np.quantile(amplitude, 0.97) for _, amplitude, _ in views) or 1.0
+    with _panels(len(views), width) as (figure, columns):
+        for k, (sides, amplitude, first) in enumerate(views):
+            top, bottom = columns[k]
+            phase = np.ma.masked_where(abs(first) <= _FAINT * abs(first).max(), np.angle(first))
+            _show(top, amplitude, sides, "Amplitude (A/m)", "viridis", 0, peak)
+            _show(bottom, phase, sides, "Phase from focus (rad)", "twilight", -np.pi, np.pi)
+            count, part = solution.streams[k], (sides < solution.scenario.bs.size).any()
+            top.set_title(
+                f"User {k}: {count} stream{'s' * int(count != 1)}" + ", detail" * int(part)
+            )
+            bottom.set_title("Its first stream" if count else "Not served")
+        for row in columns.T:
+            _add_bars(figure, row, together=False)
     return figure
 
 
-def plot_fields(solution: "Solution") -> Any:
-    """Signal and interference over the noise, in the plane of each of the first 8 users."""
+def plot_fields(solution: "Solution", *, width: Width = None) -> Any:
+    """Signal and interference over the noise, in the plane of each of the first 8 users.
+
+    All panels share one colour scale.
+    """
     from ..fields import power_around  # which needs Numba
 
-    figure, columns = _panels(solution)
-    for k, panels in enumerate(columns):
-        sides, *powers = power_around(solution, k, _PIXELS // 3)
-        width, height = size_of(solution.scenario.users[k])
-        for axes, power, name in zip(panels, powers, ("signal", "interference"), strict=True):
-            level = 10 * np.log10(power + 1e-30)
-            _show(axes, level, sides, "dB", cmap="magma", vmin=level.max() - _RANGE_DB)
-            corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * [[width], [height]] / 2
-            axes.plot(*corners, "c-" if width else "c+", linewidth=1)
-            axes.set_title(f"User {k}: {name}", fontsize="medium")
+    views = [power_around(solution, k) for k in range(min(len(solution.rates), _USERS_SHOWN))]
+    peak = 10 * math.log10(max(max(ours.max(), theirs.max()) for _, ours, theirs in views) or 1.0)
+    with _panels(len(views), width) as (figure, columns):
+        for k, (sides, *powers) in enumerate(views):
+            size = size_of(solution.scenario.users[k])
+            outline = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]).T * size / 2
+            for axes, power, name in zip(
+                columns[k], powers, ("signal", "interference"), strict=True
+            ):
+                level = 10 * np.log10(power + 1e-300)
+                _show(
+                    axes,
+                    level,
+                    sides,
+                    "Over the noise (dB)",
+                    "magma",
+                    min(peak - _RANGE_DB, 0),
+                    peak,
+                )
+                axes.plot(*outline.T, "c-" if any(size) else "c+", linewidth=0.7)
+                axes.set_title(f"User {k}: {name}")
+        _add_bars(figure, columns.ravel(), together=True)
     return figure
 
 
-def plot_convergence(solution: Any) -> Any:
-    """The weighted sum rate after each iteration of a `Solution` or `Result`, and its bound."""
-    figure = new_figure(6.0, 4.0)
-    axes = figure.subplots()
-    history = solution.history if solution.iterations else [solution.weighted_sum_rate]
-    axes.plot(np.arange(len(history)) + bool(solution.iterations), history, ".-", label="design")
-    axes.axhline(solution.upper_bound, color="grey", linestyle="--", label="upper bound")
-    axes.set(xlabel="Iteration", ylabel="Weighted sum rate (bit/s/Hz)")
-    axes.set_title(f"Status: {solution.status}", fontsize="medium")
-    axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.ticklabel_format(useOffset=False)
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+@contextlib.contextmanager
+def _panels(users: int, width: Width) -> Iterator[tuple[Any, Array]]:
+    """A figure, and two axes for each user, one above the other."""
+    wide = inches(width, "single" if users == 1 else "double")
+    blocks = math.ceil(users / max(int(wide / 1.6), 1))
+    columns = math.ceil(users / blocks)
+    side = min((wide - 1.1) / columns, 2.1)
+    with new_figure(wide, blocks * (2 * side + 0.3) + 0.15) as figure:
+        grid = figure.subplots(2 * blocks, columns, squeeze=False).reshape(blocks, 2, columns)
+        pairs = grid.transpose(0, 2, 1).reshape(-1, 2)
+        for spare in pairs[users:].ravel():
+            spare.remove()
+        yield figure, pairs[:users]
 
 
-def _panels(solution: "Solution") -> tuple[Any, Any]:
-    users = min(len(solution.rates), _USERS_SHOWN)
-    figure = new_figure(3.9 * users, 6.2)
-    return figure, figure.subplots(2, users, squeeze=False).T
-
-
-def _show(axes: Any, values: Any, sides: Any, unit: str, **shading: Any) -> None:
+def _show(axes: Any, values: Any, sides: Array, label: str, colours: str, *limits: float) -> None:
+    """An image; or a curve, if the window is a line."""
+    if not sides.all():
+        along = int(sides.argmax())
+        positions = ((np.arange(values.size) + 0.5) / values.size - 0.5) * sides[along]
+        axes.plot(positions, values.ravel(), ".", markersize=1)
+        axes.set(xlabel=f"{'xy'[along]} (m)", ylabel=label)
+        axes.set_ylim(1.05 * limits[0], 1.05 * max(limits[1], np.ma.filled(values, 0).max()))
+        return
     extent = (-sides[0] / 2, sides[0] / 2, -sides[1] / 2, sides[1] / 2)
-    image = axes.imshow(values.T, origin="lower", extent=extent, **shading)
-    axes.figure.colorbar(image, ax=axes, label=unit, shrink=0.85)
-    axes.set(xlabel="x (m)", ylabel="y (m)")
+    shading = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "label": label}
+    aspect = "equal" if sides.max() <= _THIN * sides.min() else "auto"
+    # Colours are blended, not values: the mean of the phases pi and -pi is no phase near them.
+    axes.imshow(
+        values.T,
+        origin="lower",
+        extent=extent,
+        aspect=aspect,
+        interpolation_stage="rgba",
+        **shading,
+    )
+    cell = axes.get_subplotspec()
+    axes.set(xlabel="x (m)" * (cell.rowspan.start % 2), ylabel="y (m)" * cell.is_first_col())
+    axes.locator_params(nbins=3)
+
+
+def _add_bars(figure: Any, panels: Array, together: bool) -> None:
+    """A colour bar for panels of one scale: beside them all, or beside each row of them."""
+    rows: dict[int, list[Any]] = {}
+    for axes in (axes for axes in panels if axes.images):
+        rows.setdefault(0 if together else axes.get_subplotspec().rowspan.start, []).append(axes)
+    for row in rows.values():
+        image = row[0].images[0]
+        tall = len({axes.get_subplotspec().rowspan.start for axes in row})
+        clipped = any(
+            axes.images[0].get_array().max() > 1.001 * abs(image.norm.vmax) for axes in row
+        )
+        figure.colorbar(
+            image,
+            ax=row,
+            label=image.get_label(),
+            pad=0.02,
+            extend="max" if clipped else "neither",
+            aspect=15 * tall,
+            shrink=0.9,
+        )

@@ -1,74 +1,196 @@
-"""Mean sum rates with confidence bands."""
+"""A run's means against a setting, and its distributions."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._checks import Array
+from .._extras import require
 from ..io.files import FileName
 from ..sweep import store
-from ..sweep.results import Average, averages
-from .canvas import new_figure
+from ..sweep.plan import Spec
+from ..sweep.results import margin_of
+from ..sweep.samples import QUANTITIES, Cell, Samples, Words, dimensions, samples_of, text_of
+from .canvas import Width
+from .curves import SETTINGS, Chart, Place, Scale, new_chart
 
-_LABELS = {
-    "current_budget": "Current budget (A²)",
-    "noise_variance": "Noise variance (V²)",
-    "users": "Number of users",
-    "user_size": "Side of a user's aperture (m)",
-    "bs_size": "Side of the BS aperture (m)",
-    "wavelength": "Wavelength (m)",
-    "frequency": "Frequency (Hz)",
-    "max_rotation": "Largest rotation (rad)",
-}
-_STYLES = ("o-", "s--", "^-.", "d:")
+_BANDS = 3  # more would hide each other
+_STEPS = 2000
+_ZERO = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
+_RING = {"marker": "o", "markersize": 9, "fillstyle": "none", "color": "k", "ls": "", "mew": 0.7}
 
 
-def plot_sweep(path: FileName, x: str | None = None) -> Any:
-    """Plot a run against the varied setting `x` (the first by default), with 95% bands."""
-    with store.reading(path) as run:
-        spec, found = run.spec, averages(run)
-    if not any(average.solved for average in found):
-        raise ValueError(f"{path} has no solved drops to plot; run its sweep first")
+def plot_sweep(
+    path: FileName,
+    x: str | None = None,
+    *,
+    quantity: str = "sum_rate",
+    curves: Words | None = None,
+    baseline: Words | None = None,
+    x_scale: str | None = None,
+    y_scale: str = "linear",
+    width: Width = None,
+) -> Any:
+    """Plot a run's means with 95% intervals. A ring marks one that leaves out failed drops.
+
+    Parameters
+    ----------
+    x : str
+        The varied setting on the x-axis; the first by default.
+    quantity : {"sum_rate", "weighted_sum_rate", "least_rate", "user_rate", "time", "gap"}
+    curves : list of str
+        Keep only these methods, precoders and values, such as ``["wmmse", "zf", "users=4"]``.
+    baseline : str or list of str
+        Subtract, drop by drop, the curve that has this method, precoder or value instead.
+    x_scale, y_scale : {"linear", "log", "db"}
+        By default x is logarithmic if its values span a factor of 30.
+    width : {"single", "double"} or float
+        One or two columns of a paper, or inches.
+    """
+    spec, cells = _read(path, quantity, curves, baseline)
     x = next(iter(spec.vary), None) if x is None else _checks.choice("varied setting", x, spec.vary)
-    values: list[Any] = spec.vary[x] if x else ["all drops"]
-    numeric = all(isinstance(value, int | float) for value in values)
-    places = values if numeric else list(range(len(values)))
+    along = list(dimensions(spec)).index(x) if x else 1
+    values: list[Any] = dimensions(spec)[x or "method"]
+    numeric = all(type(value) in (int, float) for value in values)
+    places = np.array(values if numeric else range(len(values)), float)
+    spread = numeric and 0 < 30 * places.min() <= places.max() and not str(x).endswith("_db")
+    named = SETTINGS.get(x or "", ((x or "method").replace("_", " ").capitalize(), "", 1))
+    across = Scale("x", x_scale or ("log" if spread else "linear"), *named).check(places)
 
-    curves: dict[str, list[tuple[float, float, float]]] = {}
-    for average in found:
-        place = places[values.index(average.settings[x]) if x else 0]
-        label = _label(average, x, len(spec.precoders) > 1)
-        curves.setdefault(label, []).append((place, average.mean, average.margin))
+    points: dict[Cell, list[tuple[float, ...]]] = {}
+    for cell, samples in cells.items():
+        curve = (*cell[:along], 0, *cell[along + 1 :])
+        points.setdefault(curve, []).append((places[cell[along]], *_summary(samples)))
+    tables = {curve: np.array(sorted(own)).T for curve, own in sorted(points.items())}
+    up = _scale("y", y_scale, quantity, baseline).check(np.hstack([t[1] for t in tables.values()]))
 
-    figure = new_figure(6.0, 4.2)
-    axes = figure.subplots()
-    for i, (label, curve) in enumerate(sorted(curves.items(), key=lambda item: -item[1][-1][1])):
-        at, mean, margin = np.array(sorted(curve)).T
-        style = _STYLES[i % len(_STYLES)]
-        if numeric and len(at) > 1:
-            (line,) = axes.plot(at, mean, style, label=label, markersize=4, linewidth=1.2)
-            axes.fill_between(
-                at, mean - margin, mean + margin, color=line.get_color(), alpha=0.18, lw=0
+    with new_chart(spec, tables, width, along) as chart:
+        rings = []
+        for curve, (at, mean, margin, failed) in tables.items():
+            place = chart.places[curve]
+            shift = 0 if numeric else 0.6 * ((place.number + 0.5) / place.company - 0.5)
+            at, levels = across(at) + shift, up([mean, mean - margin, mean + margin])
+            _draw_means(chart, place, at, levels, joined=numeric)
+            rings += _mark_failures(place.axes, at[failed > 0], levels[0][failed > 0])
+        paired = "" if baseline is None else "paired "
+        chart.notes.append(f"Means of {_drops(cells)} {paired}drops, with 95% intervals")
+        _finish(chart, across, up, rings)
+        for axes in chart.figure.axes if paired and up.kind == "linear" else ():
+            axes.axhline(0, **_ZERO)
+        if not numeric:
+            chart.figure.axes[0].set_xlim(-0.5, len(places) - 0.5)
+            for axes in chart.figure.axes:
+                axes.set_xticks(places, map(text_of, values), parse_math=False)
+        elif across.kind == "linear" and all(type(value) is int for value in values):
+            chart.figure.axes[0].locator_params("x", integer=True, min_n_ticks=1)
+    return chart.figure
+
+
+def plot_cdf(
+    path: FileName,
+    quantity: str = "user_rate",
+    *,
+    curves: Words | None = None,
+    baseline: Words | None = None,
+    x_scale: str | None = None,
+    y_scale: str = "linear",
+    width: Width = None,
+) -> Any:
+    """Plot the distribution of a quantity over a run's drops, for each point, method and precoder.
+
+    The keywords are those of `plot_sweep`. A ring marks a curve that leaves out failed drops.
+    """
+    spec, cells = _read(path, quantity, curves, baseline)
+    values = {cell: np.sort(np.hstack([[], *_solved(own)])) for cell, own in sorted(cells.items())}
+    across = _scale("x", x_scale or "linear", quantity, baseline).check(
+        np.hstack([*values.values()])
+    )
+    up = Scale("y", y_scale, "Cumulative probability", "").check([1.0])
+    with new_chart(spec, cells, width) as chart:
+        rings = []
+        for cell, own in values.items():
+            place, kept = chart.places[cell], _steps(len(own))
+            at, levels = across(np.r_[own[:1], own][kept]), up(kept / max(len(own), 1))
+            shares = (np.arange(5) + (place.number + 0.5) / place.company) / 5
+            marked = np.searchsorted(kept, shares * len(own))[: len(own) and None]
+            (chart.entries[place.style["label"]],) = place.axes.plot(
+                at, levels, drawstyle="steps-post", markevery=marked, **place.style
             )
-        else:
-            axes.errorbar(at, mean, margin, fmt=style[0], label=label, capsize=4)
-    if not numeric:
-        axes.set_xticks(places, map(str, values), parse_math=False)
-    elif min(places) > 0 and max(places) >= 30 * min(places):
-        axes.set_xscale("log")
-    elif x == "users":
-        axes.set_xticks(places)
-
-    failed, solved = sum(a.failed for a in found), max(a.solved for a in found)
-    note = f"; {failed} failed solves left out" if failed else ""
-    axes.set_title(f"Mean of {solved} drops, with 95% confidence{note}", fontsize="medium")
-    axes.set(xlabel=_LABELS.get(x or "", x), ylabel="Sum rate (bit/s/Hz)")
-    axes.grid(alpha=0.3)
-    for text in axes.legend().get_texts():
-        text.set_parse_math(False)
-    return figure
+            if len(_solved(cells[cell])) < len(cells[cell]):
+                rings += place.axes.plot(at[-1:], levels[-1:], **_RING)
+        paired = "" if baseline is None else "paired "
+        chart.notes.append(f"{_drops(cells)} {paired}drops")
+        _finish(chart, across, up, rings)
+        for axes in chart.figure.axes if paired and across.kind == "linear" else ():
+            axes.axvline(0, **_ZERO)
+    return chart.figure
 
 
-def _label(average: Average, x: str | None, with_precoder: bool) -> str:
-    others = [f"{key} = {value}" for key, value in average.settings.items() if key != x]
-    return ", ".join([average.method, *[average.precoder] * with_precoder, *others])
+def _steps(count: int) -> Array:
+    """Which of a distribution's corners to draw. If they are thinned, the tails keep the most."""
+    if count <= _STEPS:
+        return np.arange(count + (count > 0))
+    return np.unique(np.rint(np.sin(np.linspace(0, np.pi / 2, _STEPS)) ** 2 * count).astype(int))
+
+
+def _read(
+    path: FileName, quantity: str, curves: Words | None, baseline: Words | None
+) -> tuple[Spec, dict[Cell, Samples]]:
+    with store.reading(path) as run:
+        cells = samples_of(run, quantity, curves, baseline)
+    if not any(map(_solved, cells.values())):
+        remedy = "run its sweep first" if baseline is None else "choose more than the baseline"
+        raise ValueError(f"{path} has no solved drops to plot; {remedy}")
+    return run.spec, cells
+
+
+def _solved(samples: Samples) -> list[Array]:
+    return [values for values in samples.values() if values is not None]
+
+
+def _drops(cells: dict[Cell, Samples]) -> str:
+    counts = sorted(map(len, cells.values()))
+    return str(counts[0]) if counts[0] == counts[-1] else f"{counts[0]} to {counts[-1]}"
+
+
+def _summary(samples: Samples) -> tuple[float, float, int]:
+    """The mean, its margin, and how many drops failed."""
+    values = np.array([own.sum() / len(own) for own in _solved(samples)])
+    if not values.size:
+        return math.nan, math.nan, len(samples)
+    return values.mean(), margin_of(values.var(), values.size), len(samples) - values.size
+
+
+def _scale(name: str, kind: str, quantity: str, baseline: Words | None) -> Scale:
+    title, unit, _ = QUANTITIES[quantity]
+    if baseline is not None:
+        title += f" less that of {baseline if isinstance(baseline, str) else ' '.join(baseline)}"
+    return Scale(name, kind, title, unit)
+
+
+def _draw_means(chart: Chart, place: Place, at: Array, levels: Array, joined: bool) -> None:
+    (mean, low, high), style = levels, place.style | ({} if joined else {"linestyle": ""})
+    (chart.entries[style["label"]],) = place.axes.plot(at, mean, **style)
+    if joined and place.company <= _BANDS:
+        tint = 0.82 + 0.18 * np.array(require("matplotlib.colors", "plot").to_rgb(style["color"]))
+        place.axes.fill_between(at, low, high, color=tint, linewidth=0, zorder=0.4)
+    low = np.where(np.isnan(low), mean, low)
+    place.axes.vlines(at, low, high, color=style["color"], linewidth=0.6)
+
+
+def _mark_failures(axes: Any, at: Array, means: Array) -> list[Any]:
+    """Ring these means. Where no drop was solved, the ring lies on the axis."""
+    if not at.size:
+        return []
+    if (empty := at[np.isnan(means)]).size:
+        axes.plot(empty, 0 * empty, transform=axes.get_xaxis_transform(), clip_on=False, **_RING)
+    return axes.plot(at, means, **_RING)
+
+
+def _finish(chart: Chart, across: Scale, up: Scale, rings: list[Any]) -> None:
+    across.apply(chart.figure)
+    up.apply(chart.figure)
+    if rings:
+        chart.entries["leaves out failed drops"] = rings[0]

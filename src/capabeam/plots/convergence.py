@@ -1,0 +1,67 @@
+"""How a design reached its rate."""
+
+from typing import Any
+
+import numpy as np
+
+from .._doubts import trusting
+from .canvas import Width, add_legend, inches, new_figure
+from .curves import COLOURS
+
+_SHORT, _COMPARED = 5, 30  # iterations
+_MOST_STREAMS = 600  # with more, the comparison would take many seconds
+
+
+def plot_convergence(solution: Any, *, width: Width = None) -> Any:
+    """The weighted sum rate after each iteration of a `Solution` or `Result`, and its bound.
+
+    The default design often needs one iteration. Such a `Solution` is drawn beside 30 iterations
+    of the published algorithm on its scenario, which are run for the purpose.
+    """
+    wide, rate, count = inches(width, "single"), solution.weighted_sum_rate, solution.iterations
+    published = _published(solution) if count < _SHORT else []
+    last = max(count, len(published), _SHORT)
+    with new_figure(wide, min(0.62 * wide, 3.4)) as figure:
+        axes = figure.subplots()
+        name = f"{getattr(solution, 'precoder', 'wmmse')}: {solution.status}"
+        name += f" after {count} iteration{'s' * (count > 1)}" * (count > 0)
+        steps, history = np.arange(max(count, 1)) + 1, solution.history if count else [rate]
+        style = {"color": COLOURS[0], "markevery": max(count // 20, 1), "zorder": 3}
+        entries = {name: axes.plot(steps, history, "o-", **style)[0]}
+        axes.plot([steps[-1], last], [rate, rate], ":", **style)
+        if len(published):
+            (entries["published algorithm, from a random start"],) = axes.plot(
+                np.arange(len(published)) + 1, published, "s-", color=COLOURS[1], markersize=2.5
+            )
+        gap = 1 - rate / solution.upper_bound if solution.upper_bound else 0.0
+        entries[f"upper bound (gap {100 * gap:.2g}%)"] = axes.axhline(
+            solution.upper_bound, color="0.4", linestyle="--", linewidth=0.8
+        )
+        if not len(published) and count < _SHORT:
+            axes.set_ylim(0, 1.08 * solution.upper_bound or 1)
+        axes.set(xlabel="Iteration", ylabel="Weighted sum rate (bit/s/Hz)")
+        axes.locator_params("x", integer=True)
+        axes.grid()
+        add_legend(figure, entries)
+    return figure
+
+
+def _published(solution: Any) -> Any:
+    """The history of Table I on a solution's channel, where that can be compared and is quick."""
+    from ..channel.prepared import wrap
+    from ..design import solve  # which needs Numba
+    from ..solution import Solution, channel_of
+
+    if not isinstance(solution, Solution) or solution.claimed_sum_rate is not None:
+        return []
+    if len((channel := channel_of(solution)).gram) > _MOST_STREAMS:
+        return []
+    settings: dict[str, Any] = {"max_iterations": _COMPARED, "tolerance": 0}
+    with trusting():
+        return solve(
+            solution.scenario,
+            channel=wrap(channel),
+            accuracy=0.1,
+            algorithm="published",
+            **settings,
+        ).history
