@@ -9,7 +9,11 @@ import numpy as np
 import capabeam as cb
 
 DATA = Path(__file__).parent / "data"
-GROUPS = json.loads((DATA / "cases.json").read_text())
+GROUPS = {
+    group: listed
+    for name in ("cases.json", "physics.json")
+    for group, listed in json.loads((DATA / name).read_text("utf-8")).items()
+}
 BY_NAME = {case["name"]: case for group in GROUPS.values() for case in group}
 
 
@@ -24,9 +28,14 @@ def expected(name):
 def scenario(name):
     case = BY_NAME[name]
     users = [(cb.Aperture if "size" in user else cb.PointAntenna)(**user) for user in case["users"]]
-    keys = ("current_budget", "noise_variance", "weights", "streams")
+    keys = ("current_budget", "noise_variance", "weights", "streams", "line_of_sight")
     settings = {key: case[key] for key in keys if key in case}
-    return cb.Scenario(case["wavelength"], cb.Aperture(case["bs_size"]), users, **settings)
+    settings["scatterers"] = [
+        cb.Scatterer(own["center"], complex(*own["amplitude"]))
+        for own in case.get("scatterers", ())
+    ]
+    bs = cb.Aperture(case["bs_size"], polarization=case.get("bs_polarization", "y"))
+    return cb.Scenario(case["wavelength"], bs, users, **settings)
 
 
 def gaussian(shape, seed):

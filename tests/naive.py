@@ -8,11 +8,13 @@ from scipy.spatial.transform import Rotation
 
 def grid(size, order):
     """Gauss-Legendre points (n, 2) and weights; `size` None is a point antenna."""
-    if size is None:
-        return np.zeros((1, 2)), np.ones(1)
     t, w = np.polynomial.legendre.leggauss(order)
-    x, y = np.meshgrid(t * size[0] / 2, t * size[1] / 2, indexing="ij")
-    return np.c_[x.ravel(), y.ravel()], np.outer(w, w).ravel() * size[0] * size[1] / 4
+    rules = [
+        (t * side / 2, w * side / 2) if side else ([0.0], [1.0])
+        for side in ((0, 0) if size is None else size)
+    ]
+    x, y = np.meshgrid(rules[0][0], rules[1][0], indexing="ij")
+    return np.c_[x.ravel(), y.ravel()], np.outer(rules[0][1], rules[1][1]).ravel()
 
 
 def elements(size, wavelength, spacing=None):
@@ -20,9 +22,11 @@ def elements(size, wavelength, spacing=None):
     if size is None:
         return grid(None, 1)
     spacing = spacing or wavelength / 2
-    counts = [math.ceil(round(side / spacing, 9)) for side in size]
+    counts = [math.ceil(round(side / spacing, 9)) or 1 for side in size]
     x, y = np.meshgrid(*[(np.arange(n) - (n - 1) / 2) * spacing for n in counts], indexing="ij")
-    return np.c_[x.ravel(), y.ravel()], np.full(x.size, wavelength**2 / (4 * np.pi))
+    return np.c_[x.ravel(), y.ravel()], np.full(
+        x.size, (wavelength**2 / (4 * np.pi)) ** (np.count_nonzero(size) / 2)
+    )
 
 
 def fourier_basis(size, wavelength, points, terms=None):
@@ -30,6 +34,7 @@ def fourier_basis(size, wavelength, points, terms=None):
     if size is None:
         return np.ones((1, 1))
     tops = [terms // 2 if terms else math.ceil(round(side / wavelength, 9)) for side in size]
+    tops, size = np.where(size, tops, 0), np.where(size, size, 1)
     nx, ny = np.meshgrid(*[np.arange(-top, top + 1) for top in tops], indexing="ij")
     turns = points @ np.stack([nx.ravel() / size[0], ny.ravel() / size[1]])
     return np.exp(2j * np.pi * turns) / math.sqrt(size[0] * size[1])
@@ -49,6 +54,44 @@ def channel(wavelength, user, user_points, bs_points):
     polarisation = p[1] - (p[0] * dx + p[1] * dy + p[2] * dz) * dy / squared
     amplitude = 120 * np.pi / (2 * wavelength) * polarisation / distance
     return -1j * amplitude * np.exp(-2j * np.pi / wavelength * distance)
+
+
+def dyadic(wavelength, r, s, left, right):
+    """``left^T S(r, s) right`` between points in space: (r, columns of left, s, of right)."""
+    d = r[:, None] - s
+    distance = np.linalg.norm(d, axis=2)
+    along = d / distance[..., None]
+    across = (left.T @ right)[:, None] - np.einsum("rsp,rst->rpst", along @ left, along @ right)
+    return across * (np.exp(-2j * np.pi / wavelength * distance) / distance)[:, None, :, None]
+
+
+def all_paths(scenario, k, user_points, bs_points):
+    """User k's whole channel, with a row and a column for each point and polarisation."""
+    user, wavelength, eye = scenario.users[k], scenario.wavelength, np.eye(3)
+    sight = np.broadcast_to(scenario.line_of_sight, len(scenario.users))[k]
+    if user.polarization == scenario.bs.polarization == "y" and not scenario.scatterers:
+        return sight * channel(wavelength, user, user_points, bs_points)
+    frame = Rotation.from_euler("XYZ", user.rotation).as_matrix()
+    r, s = user.center + user_points @ frame[:, :2].T, bs_points @ eye[:2]
+    p = frame[:, ["xyz".index(letter) for letter in user.polarization]]
+    t = eye[:, ["xyz".index(letter) for letter in scenario.bs.polarization]]
+    total = sight * dyadic(wavelength, r, s, p, t).reshape(len(r) * len(p.T), -1)
+    if scenario.scatterers:
+        q = np.array([scatterer.center for scatterer in scenario.scatterers])
+        amplitudes = np.repeat([scatterer.amplitude for scatterer in scenario.scatterers], 3)
+        onward = dyadic(wavelength, r, q, p, eye).reshape(len(total), -1)
+        total += onward * amplitudes @ dyadic(wavelength, q, s, eye, t).reshape(3 * len(q), -1)
+    return -1j * 120 * np.pi / (2 * wavelength) * total
+
+
+def flat(values):
+    """A function's values (n, d) or (n, P, d), with a row for each point and polarisation."""
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
+
+def each(weights, antenna):
+    """Weights for such rows."""
+    return weights.repeat(len(antenna.polarization))
 
 
 def noise_of(scenario):
@@ -79,7 +122,8 @@ def rate(heard, k):
 def judge(scenario, beamformer, bs_order, user_order, combiner=None):
     """The rates and the current of ``beamformer(k, points)``, and the combiners' MSE matrices."""
     s, bs_weights = grid(scenario.bs.size, bs_order)
-    values = [beamformer(k, s) for k in range(len(scenario.users))]
+    values = [flat(beamformer(k, s)) for k in range(len(scenario.users))]
+    bs_weights = each(bs_weights, scenario.bs)
     current = sum(bs_weights @ (abs(v) ** 2).sum(axis=1) for v in values)
     weighted, splits = (
         np.hstack(values) * bs_weights[:, None],
@@ -88,12 +132,13 @@ def judge(scenario, beamformer, bs_order, user_order, combiner=None):
     achieved, errors = [], []
     for k, (user, noise) in enumerate(zip(scenario.users, noise_of(scenario), strict=True)):
         r, weights = grid(size_of(user), user_order)
+        weights = each(weights, user)
         chunks = np.array_split(r, min(len(r), len(r) * len(s) // 500_000 + 1))
-        fields = np.vstack([channel(scenario.wavelength, user, c, s) @ weighted for c in chunks])
+        fields = np.vstack([all_paths(scenario, k, c, s) @ weighted for c in chunks])
         heard = np.split(fields * np.sqrt(weights)[:, None], splits[:-1], axis=1)
         achieved.append(rate([a / np.sqrt(noise) for a in heard], k))
         if combiner:
-            u = (combiner(k, r) * np.sqrt(weights)[:, None]).conj().T
+            u = (flat(combiner(k, r)) * np.sqrt(weights)[:, None]).conj().T
             gains = [u @ a - (np.eye(len(u)) if j == k else 0) for j, a in enumerate(heard)]
             errors.append(sum(g @ g.conj().T for g in gains) + noise * u @ u.conj().T)
     return np.array(achieved), current, errors
@@ -103,11 +148,10 @@ def matrices(scenario, bs_rule, user_rule):
     """Dense weighted channels; each rule maps a size to points and weights."""
     s, bs_weights = bs_rule(scenario.bs.size)
     dense = []
-    for user in scenario.users:
+    for k, user in enumerate(scenario.users):
         r, weights = user_rule(size_of(user))
-        dense.append(
-            channel(scenario.wavelength, user, r, s) * np.sqrt(np.outer(weights, bs_weights))
-        )
+        roots = np.sqrt(np.outer(each(weights, user), each(bs_weights, scenario.bs)))
+        dense.append(all_paths(scenario, k, r, s) * roots)
     return dense
 
 

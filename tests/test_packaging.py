@@ -61,8 +61,9 @@ def test_an_install_without_extras(installed, source, tmp_path):
 
 LAYERS = [
     {"_version", "_checks", "_doubts", "_extras", "_names", "_progress", "status", "units"},
+    {"antennas"},
     {"scenario", "settings", "runtime"},
-    {"kernels", "keys"},
+    {"kernels", "keys", "draws"},
     {"presets", "channel", "solver"},
     {"report", "evaluation", "schemes"},
     {"backend", "solution"},

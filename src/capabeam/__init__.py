@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from . import runtime
 from ._doubts import InputWarning, ResolutionWarning
 from ._version import __version__
+from .antennas import Aperture, PointAntenna, Scatterer
 from .io.scenarios import load_scenario
 from .presets import paper_scenario
-from .scenario import Aperture, PointAntenna, Scenario
+from .scenario import Scenario
 from .status import Status
 from .sweep.results import Average, load_sweep
 
@@ -32,6 +33,7 @@ __all__ = [
     "ResolutionWarning",
     "Result",
     "SampledChannel",
+    "Scatterer",
     "Scenario",
     "Solution",
     "Status",

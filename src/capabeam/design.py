@@ -13,7 +13,7 @@ from .schemes import Scheme
 from .settings import PRECODERS, Settings, takes
 from .solution import Solution, channel_of
 
-_FOREIGN = "channel must come from prepare() for this scenario's method, wavelength, bs and users"
+_FOREIGN = "channel must come from prepare() for this scenario's method and geometry"
 
 
 @takes("solve")

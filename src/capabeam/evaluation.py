@@ -9,17 +9,12 @@ import numpy as np
 
 from ._checks import Array, Frozen
 from ._progress import stage
-from .channel import limits
 from .channel.beamformers import Beamformer, Rule, checked_beamformers, settled, transmit
-from .channel.functional import Functional
-from .channel.geometry import axes_of
-from .channel.links import whole_channels
 from .channel.methods import method_named
-from .channel.modes import as_seen
-from .channel.series import Functions, Series
+from .channel.whole import Whole
 from .kernels.woodbury import downlink_rate
 from .runtime import pools, threads
-from .scenario import Scenario, checked_scenario, noise_of, weights_of
+from .scenario import Scenario, checked_scenario, weights_of
 from .settings import Settings, takes
 
 
@@ -59,7 +54,8 @@ def evaluate(
     Parameters
     ----------
     beamformers : K callables
-        Each maps points (n, 2) on the BS, in metres, to v_k (n, d_k).
+        Each maps points (n, 2) on the BS, in metres, to v_k (n, d_k); or to (n, P, d_k), if
+        the BS has P > 1 polarisations.
     method : {"functional", "fourier", "spda"}
         The hardware. With "fourier" the users combine in the truncated basis. With "spda" both
         ends are arrays, and the functions are read at the elements.
@@ -70,18 +66,19 @@ def evaluate(
     hardware.doubt(scenario)
     stage("integrating the beamformers")
     with pools.serial_blas():
-        kernels = _whole_channels(scenario, hardware, checked.memory_limit)
-        splits = np.cumsum([len(kernel.coefficients) for kernel in kernels])[:-1]
+        whole = Whole(scenario, hardware, checked.memory_limit)
 
         def measure(rules: list[Rule]) -> tuple[Array, float]:
             with pools.wide_blas(threads.limit()):
-                received, edges, current = transmit(beamformers, Functions(kernels), rules)
-            rates = rates_of(np.split(received, splits, axis=1), edges)
+                received, edges, current = transmit(beamformers, whole.transmit, rules)
+            rates = rates_of(whole.heard(received), edges)
             if not np.isfinite([*rates, current]).all():
                 raise ValueError("the beamformers overflow; scale them to the current budget")
             return rates, current
 
-        (rates, current), coarse = settled(measure, _change, kernels, hardware, checked.accuracy)
+        (rates, current), coarse = settled(
+            measure, _change, whole.transmit.terms, hardware, checked.accuracy
+        )
     error = float(abs(rates - coarse[0]).sum())
     return Evaluation(
         rates, float(rates.sum()), float(rates @ weights_of(scenario)), current, error
@@ -103,16 +100,3 @@ def _rate(heard: Array, first: int, last: int) -> float:
     if 0 < 2 * len(heard) < heard.shape[1] and np.isfinite(heard).all():
         heard = np.asarray(np.linalg.qr(heard.T, mode="r")).T
     return downlink_rate(np.ascontiguousarray(heard), first, last)
-
-
-def _whole_channels(scenario: Scenario, method: Functional, memory_limit: float) -> list[Series]:
-    """Each user's whole channel, resolved to rounding and in units of its noise."""
-    limits.check_memory(method.workspace(scenario), memory_limit)
-    kernels = []
-    for k, (fields, bases) in enumerate(whole_channels(scenario, memory_limit)):
-        axes = axes_of(scenario, k)
-        for axis, basis in zip(axes[:2], bases[:2], strict=True) if not method.complete else ():
-            fields = np.tensordot(as_seen(method, axis, basis)[0], fields, (0, 0)).swapaxes(0, 1)
-        functions = fields.reshape(-1, 1, *fields.shape[2:]) / noise_of(scenario)[k] ** 0.5
-        kernels.append(Series(axes[2:], functions, bases[2:]))
-    return kernels

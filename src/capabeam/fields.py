@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ._checks import Array
+from ._doubts import trusting
+from .antennas import Aperture, clearance, distances, size_of
 from .channel import series
 from .channel.functional import Functional
-from .channel.geometry import axes_of
 from .channel.grams import overlap
-from .channel.links import whole_channels
-from .channel.series import Functions, Series, product_grid
+from .channel.series import product_grid
+from .channel.whole import Whole
 from .runtime import pools
-from .scenario import Aperture, Scenario, clearance, noise_of, size_of
+from .scenario import Scenario, noise_of, scatterers_of, sight_of
 from .settings import Settings
 from .solution import Solution, channel_of, coefficients_of
 
@@ -62,6 +63,7 @@ def current_for(solution: Solution, k: int) -> tuple[Array, Array, Array]:
     return sides, amplitude.reshape(len(x), -1), strongest.reshape(len(x), -1)
 
 
+@trusting()
 def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Array, Array]:
     """A window in user k's plane: its sides, and its signal and interference over the noise.
 
@@ -71,18 +73,22 @@ def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Ar
     scenario, user = solution.scenario, solution.scenario.users[k]
     spot = scenario.wavelength * math.hypot(*user.center) / max(scenario.bs.size)
     margin = min(max(*size_of(user), 6 * spot), clearance(scenario.bs, user) / 2)
+    if centers := [scatterer.center for scatterer in scatterers_of(scenario)]:
+        margin = min(margin, distances(user, np.array(centers)).min() / 2)
+        spot = scenario.wavelength  # paths from different directions make fringes
     sides = np.add(size_of(user), margin)
     pixels = pixels or int(np.clip(5 * sides.max() / spot, _PIXELS / 3, 2 * _PIXELS))
-    window = Aperture(sides, user.center, user.rotation)
-    view = Scenario(scenario.wavelength, scenario.bs, [window])
+    view = Scenario(
+        scenario.wavelength,
+        scenario.bs,
+        [Aperture(sides, user.center, user.rotation, user.polarization)],
+        scatterers=scenario.scatterers,
+        line_of_sight=sight_of(scenario)[k],
+    )
     with pools.serial_blas():
-        ((expanded, bases),) = whole_channels(view, Settings.memory_limit)
-        channel, axes, (a, b, *on_bs) = channel_of(solution), axes_of(view, 0), expanded.shape
-        kernel = Series(axes[2:], expanded.reshape(-1, 1, *on_bs), bases[2:])
-        gram = overlap(channel.currents, Functions([kernel]), channel.method)
-        heard = (coefficients_of(solution) @ gram).conj().reshape(-1, 1, a, b)
-        heard /= noise_of(scenario)[k] ** 0.5
-        terms = [Series(axes[:2], heard, bases[:2])]
+        channel, whole = channel_of(solution), Whole(view, Functional(), Settings.memory_limit)
+        gram = overlap(channel.currents, whole.transmit, channel.method)
+        terms = whole.fields(coefficients_of(solution) @ gram / noise_of(scenario)[k] ** 0.5, 0)
         mine = np.arange(len(solution.rates)).repeat(solution.streams) == k
         x, y = _centres(sides, pixels)
         powers = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from . import _checks
 from ._doubts import trusting
-from .scenario import Antenna, Aperture, PointAntenna
+from .antennas import Antenna, Aperture, PointAntenna, Scatterer, checked_polarization
 from .units import quantity
 
 POINT = "point"
@@ -26,11 +26,17 @@ _KINDS = {
     "noise_variance": "noise",
     "weights": "number",
     "streams": "number",
+    "polarization": "letters",
+    "bs_polarization": "letters",
+    "user_polarization": "letters",
+    "scatterers": "number",
+    "rician_factor": "ratio",
+    "line_of_sight": "number",
 }
 SETTINGS = tuple(_KINDS)
 # Ways to give one quantity.
 ALTERNATIVES = (("wavelength", "frequency"), ("current_budget", "snr_db"))
-_ANTENNA = {"size": "length", "center": "length", "rotation": "angle"}
+_ANTENNA = {"size": "length", "center": "length", "rotation": "angle", "polarization": "letters"}
 
 
 def checked_table(name: str, value: Any) -> dict[str, Any]:
@@ -46,10 +52,12 @@ def parse_settings(table: Mapping[str, Any], seeded: bool = False) -> dict[str, 
     known = (*SETTINGS, "max_rotation_deg", "bs", "preset", *["seed"] * seeded)
     for key, value in table.items():
         _checks.choice("scenario key", key, known)
-        name, converted = parse_setting(key, value)
-        if name in settings:
-            raise ValueError(f"{name} is given twice, once as {key}; keep one")
-        settings[name] = converted
+        if key == "bs":
+            pairs = [(f"bs_{name}", own) for name, own in bs_fields(value).items()]
+        for name, converted in pairs if key == "bs" else [parse_setting(key, value)]:
+            if name in settings:
+                raise ValueError(f"{name} is given twice, once as {key}; keep one")
+            settings[name] = converted
     return settings
 
 
@@ -62,24 +70,42 @@ def parse_setting(key: str, value: Any) -> tuple[str, Any]:
             _checks.integer(key, part, 0)
             for part in (value if isinstance(value, list) else [value])
         ]
-    if key == "bs":
-        fields = _antenna_fields("bs", value)
-        if "size" not in fields or any(fields.get("center", ())) or any(fields.get("rotation", ())):
-            raise ValueError(f"bs needs a size, and stays unrotated at the origin; got {value!r}")
-        return "bs_size", fields["size"]
-    if key == "users" and isinstance(value, list | tuple | Mapping):
+    if key == "line_of_sight":
+        return key, [_flag(item) for item in value] if isinstance(value, list | tuple) else _flag(
+            value
+        )
+    if key in ("users", "scatterers") and isinstance(value, list | tuple | Mapping):
         # MATLAB's jsonencode writes an array of one struct as that struct.
         listed = [value] if isinstance(value, Mapping) else value
-        return key, [_antenna_fields(f"users[{k}]", user) for k, user in enumerate(listed)]
+        read = _antenna_fields if key == "users" else _scatterer_fields
+        return key, [read(f"{key}[{k}]", table) for k, table in enumerate(listed)]
     if key == "user_size" and value in (POINT, None):
         return key, POINT
     if key in ("weights", "streams") and (value is None or (isinstance(value, list) and not value)):
         return key, None
     name, converted = _converted(key, key, value, _KINDS)
-    return name, _checks.integer(key, converted, 1) if key == "users" else converted
+    counted = key in ("users", "scatterers")
+    return name, _checks.integer(key, converted, int(key == "users")) if counted else converted
+
+
+def bs_fields(table: Any) -> dict[str, Any]:
+    """The size of the BS and any polarisation, from its table."""
+    fields = _antenna_fields("bs", table)
+    if "size" not in fields or any(fields.pop("center", ())) or any(fields.pop("rotation", ())):
+        raise ValueError(f"bs needs a size, and stays unrotated at the origin; got {table!r}")
+    return fields
+
+
+def _flag(value: Any) -> bool | float:
+    word = str(value).strip().lower()
+    return (
+        word == "true" if word in ("true", "false") else quantity("line_of_sight", value, "number")
+    )
 
 
 def _converted(label: str, key: str, value: Any, kinds: dict[str, str]) -> tuple[str, Any]:
+    if kinds.get(key) == "letters":
+        return key, checked_polarization(label, value)
     if not key.endswith("_deg"):
         return key, quantity(label, value, kinds[key])
     degrees = quantity(label, value, "number")
@@ -100,6 +126,27 @@ def _antenna_fields(label: str, table: Any) -> dict[str, Any]:
             [converted] * 2 if name == "size" and isinstance(converted, float) else converted
         )
     return fields
+
+
+def _scatterer_fields(label: str, table: Any) -> dict[str, Any]:
+    fields = checked_table(label, table)
+    for key in fields:
+        _checks.choice(f"key of {label}", key, ("center", "amplitude"))
+    if len(fields) < 2:
+        raise ValueError(f"{label} needs a center, and an amplitude such as [0.5, -0.2]")
+    center, amplitude = quantity(f"{label}.center", fields["center"], "length"), fields["amplitude"]
+    amplitude = [amplitude.real, amplitude.imag] if isinstance(amplitude, complex) else amplitude
+    parts = quantity(f"{label}.amplitude", amplitude, "length")
+    parts = parts if isinstance(parts, list) else [parts, 0.0]
+    return {
+        "center": list(_checks.vector(f"{label}.center", center, 3)),
+        "amplitude": list(_checks.vector(f"{label}.amplitude (real, imaginary)", parts, 2)),
+    }
+
+
+def scatterer(fields: dict[str, Any]) -> Scatterer:
+    """A scatterer, from its parsed table."""
+    return Scatterer(fields["center"], complex(*fields["amplitude"]))
 
 
 def antenna(k: int, fields: dict[str, Any]) -> Antenna:

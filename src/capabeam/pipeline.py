@@ -13,7 +13,8 @@ from ._progress import stage
 from .channel import beamformers
 from .channel.functional import Functional
 from .channel.grid import GridModes, doubt_grid, grid_modes, sample_on
-from .channel.reduced import Outcomes, Reduced, reduce
+from .channel.reduced import Reduced
+from .channel.reduction import Outcomes, judge_of, reduce
 from .evaluation import rates_of
 from .report import report
 from .runtime.heap import parts
@@ -151,7 +152,7 @@ def _judged(request: Request, scheme: Scheme, scenario: Scenario, channel: Reduc
     finer = _finer(settings.accuracy, reached, upper_bound(problems, 0, Settings.bound))
     judge, finer = channel, max(finer, FINEST_ACCURACY)
     if not channel.serves(scenario, finer):
-        judge, gram = channel.judge(scenario, finer, settings.memory_limit)
+        judge, gram = judge_of(channel, scenario, finer, settings.memory_limit)
         rates, reached, problems = measure(judge, gram)
     if not math.isfinite(reached):
         raise ValueError(_OVERWHELMED)

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, keys
-from ._checks import Array
+from . import _checks, draws, keys
 from ._doubts import trusting
-from .scenario import (
-    SPEED_OF_LIGHT,
+from .antennas import (
     Antenna,
     Aperture,
     Numbers,
-    PointAntenna,
-    Scenario,
+    Scatterer,
+    checked_polarization,
     doubt_angles,
 )
+from .scenario import SPEED_OF_LIGHT, Scenario, checked_sight, checked_users
 
-_MAX_USERS = 10_000
+_RICIAN = 10.0
+_OF_THE_BS = "bs_size", "bs_polarization", "polarization"
 
 
 def paper_scenario(
@@ -43,6 +43,12 @@ def paper_scenario(
     streams: int | Sequence[int] | None = None,
     distance: float | str | None = None,
     snr_db: float | str | None = None,
+    polarization: str | None = None,
+    bs_polarization: str | None = None,
+    user_polarization: str | None = None,
+    scatterers: int | Sequence[Scatterer | Mapping[str, Any]] = (),
+    rician_factor: float | str | None = None,
+    line_of_sight: bool | float | Numbers = True,
 ) -> Scenario:
     """Draw one drop of the paper's setup; each keyword overrides one setting.
 
@@ -60,17 +66,24 @@ def paper_scenario(
     bs, bs_size : Aperture; float or (2,)
         One of the two. The default is a 2 m square.
     user_size : float, (2,) or None
-        Side lengths in metres; None draws point antennas.
+        Side lengths in metres; one of 0 draws lines, and None point antennas.
     x_range, y_range, z_range : (2,)
         The box in which centres are uniform, in metres.
     max_rotation, max_rotation_deg : float
         One of the two. Each angle is uniform within plus or minus this, in radians or degrees.
-    current_budget, noise_variance, weights, streams
+    current_budget, noise_variance, weights, streams, line_of_sight
         As in `Scenario`.
     distance : float
         Moves each drawn user along its direction to this range, in metres.
     snr_db : float
         In place of `current_budget`: that is then ``noise_variance * 10^(snr_db / 10)``.
+    polarization, bs_polarization, user_polarization : str
+        Letters of "xyz", for both ends or for one. The default is "y".
+    scatterers : int, or a sequence of Scatterer
+        How many to draw between the BS and the users, or the scatterers themselves.
+    rician_factor : float
+        K, for drawn scatterers: the direct paths keep K / (K + 1) of their power, and the
+        scatterers carry the rest. It is linear, or text such as "3 dB". The default is 10.
     """
     given = {key: value for key, value in locals().items() if key != "seed"}
     if given.pop("max_rotation_deg") is not None:
@@ -78,7 +91,7 @@ def paper_scenario(
             raise ValueError("give max_rotation or max_rotation_deg, not both")
         _, radians = keys.parse_setting("max_rotation_deg", max_rotation_deg)
         given["max_rotation"] = f"{radians!r} rad"
-    for one, other in (("wavelength", "frequency"), ("bs", "bs_size")):
+    for one, other in (("wavelength", "frequency"), *(("bs", key) for key in _OF_THE_BS)):
         if given[one] is not None and given[other] is not None:
             raise ValueError(f"give {one} or {other}, not both")
     if snr_db is not None and current_budget != 1.0:
@@ -93,33 +106,70 @@ def _in_si(key: str, value: Any) -> Any:
     parts = value if isinstance(value, list | tuple) else [value]
     if not any(isinstance(part, str | Mapping) for part in parts):
         return value
-    _, value = keys.parse_setting(key, value)
     if key == "bs":
-        return Aperture(value)
+        return Aperture(**keys.bs_fields(value))
+    _, value = keys.parse_setting(key, value)
+    if key == "scatterers" and isinstance(value, list):
+        return [keys.scatterer(fields) for fields in value]
     if key == "users" and isinstance(value, list):
         return [keys.antenna(k, fields) for k, fields in enumerate(value)]
     return None if value == keys.POINT else value
 
 
 def _drop(seed: Any, given: dict[str, Any]) -> Scenario:
-    wavelength, users, bs_size = given["wavelength"], given["users"], given["bs_size"]
+    wavelength, bs_size = given["wavelength"], given["bs_size"]
     if given["frequency"] is not None:
         wavelength = SPEED_OF_LIGHT / _checks.number("frequency", given["frequency"])
-    if not isinstance(users, list | tuple):
-        turn = _checks.number("max_rotation", given["max_rotation"], "non-negative")
-        box = [_range(key, given[key]) for key in ("x_range", "y_range", "z_range")]
-        with trusting():
-            users = _draw_users(_generator(seed), given, box + [(-turn, turn)] * 3)
-    elif given["distance"] is not None:
-        raise ValueError("distance has no effect when the users are listed; remove it")
     if given["snr_db"] is not None:
         given["current_budget"] = _budget_at(given["snr_db"], given["noise_variance"])
-    return Scenario(
-        0.0107 if wavelength is None else wavelength,
-        given["bs"] or Aperture(_sides("bs_size", 2.0 if bs_size is None else bs_size)),
-        users,
-        **{key: given[key] for key in ("current_budget", "noise_variance", "weights", "streams")},
-    )
+    sides = _sides("bs_size", 2.0 if bs_size is None else bs_size)
+    bs = given["bs"] or Aperture(sides, polarization=_polarization(given, "bs"))
+    with trusting():
+        drawn = _draw(seed, given)
+    kept = "current_budget", "noise_variance", "weights", "streams", "line_of_sight"
+    fields = {key: given[key] for key in kept} | drawn
+    return Scenario(0.0107 if wavelength is None else wavelength, bs, **fields)
+
+
+def _draw(seed: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The users and the scatterers: as listed, or drawn if they are given as a number."""
+    users, scatterers, distance = given["users"], given["scatterers"], given["distance"]
+    listed = isinstance(users, list | tuple), isinstance(scatterers, list | tuple)
+    for key in ("distance", "user_polarization", "polarization") if listed[0] else ():
+        if given[key] is not None:
+            raise ValueError(f"{key} has no effect when the users are listed; remove it")
+    if listed[1] and given["rician_factor"] is not None:
+        raise ValueError(
+            "rician_factor needs a number of scatterers to draw, such as scatterers=20"
+        )
+    if all(listed):
+        return {"users": users, "scatterers": scatterers}
+    generator = draws.generator_of(seed)
+    box = [_range(key, given[key]) for key in ("x_range", "y_range", "z_range")]
+    if not listed[0]:
+        turn = _checks.number("max_rotation", given["max_rotation"], "non-negative")
+        size = None if given["user_size"] is None else _sides("user_size", given["user_size"])
+        ranges, letters = box + [(-turn, turn)] * 3, _polarization(given, "user")
+        users = draws.draw_users(generator, users, ranges, distance, size, letters)
+    if listed[1] or not _checks.integer("scatterers", scatterers, 0):
+        return {"users": users, "scatterers": scatterers if listed[1] else ()}
+    factor = _RICIAN if given["rician_factor"] is None else given["rician_factor"]
+    factor, users = _checks.number("rician_factor", factor, "non-negative"), checked_users(users)
+    sight = checked_sight(given["line_of_sight"], len(users))
+    return {
+        "users": users,
+        "scatterers": draws.draw_scatterers(
+            generator, scatterers, box, distance, users, 1 / (1 + factor)
+        ),
+        "line_of_sight": np.multiply(sight, math.sqrt(factor / (1 + factor))),
+    }
+
+
+def _polarization(given: dict[str, Any], end: str) -> str:
+    for key in (f"{end}_polarization", "polarization"):
+        if given[key] is not None:
+            return checked_polarization(key, given[key])
+    return "y"
 
 
 def _budget_at(snr_db: Any, noise_variance: Any) -> float:
@@ -135,42 +185,10 @@ def _budget_at(snr_db: Any, noise_variance: Any) -> float:
     return noise.item() * 10 ** (level / 10)
 
 
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ValueError(f"seed must be one or more non-negative integers, got {seed!r}") from None
-
-
-def _uniform(
-    generator: np.random.Generator, count: int, ranges: list[Any], distance: float | None
-) -> Array:
-    """Rows within `ranges`. Their first three entries are a position, moved to `distance`."""
-    low, high = np.array(ranges).T
-    rows = low + (high - low) * generator.random((count, len(ranges)))
-    if distance is not None:
-        norms = np.linalg.norm(rows[:, :3], axis=1, keepdims=True)
-        if not norms.all():
-            raise ValueError("distance needs directions, but the ranges are all 0; widen z_range")
-        rows[:, :3] *= _checks.number("distance", distance) / norms
-    return rows
-
-
-def _draw_users(
-    generator: np.random.Generator, given: dict[str, Any], ranges: list[Any]
-) -> list[Antenna]:
-    count, size = _checks.integer("users", given["users"], 1, _MAX_USERS), given["user_size"]
-    poses = _uniform(generator, count, ranges, given["distance"])
-    if size is None:
-        return [PointAntenna(pose[:3], pose[3:]) for pose in poses]
-    sides = _sides("user_size", size)
-    return [Aperture(sides, pose[:3], pose[3:]) for pose in poses]
-
-
 def _sides(name: str, size: Any) -> tuple[float, ...]:
     if np.isscalar(size):
         return (_checks.number(name, size),) * 2
-    return _checks.vector(name, size, 2, "positive")
+    return _checks.vector(name, size, 2, "non-negative")
 
 
 def _range(name: str, value: Any) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Apertures and scenarios. Units are SI and angles are radians."""
+"""Scenarios. Units are SI and angles are radians."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,58 +10,19 @@ import numpy as np
 from . import _checks
 from ._checks import Array
 from ._doubts import doubt, trusting
+from .antennas import Antenna, Aperture, Numbers, PointAntenna, Scatterer, clearance, distances
 
 SPEED_OF_LIGHT = 299_792_458.0
 IMPEDANCE = 120 * math.pi
 
-Numbers = Sequence[float] | Array
-
 
 class ContactError(ValueError):
-    """A user touches the BS. In a sweep that is one drop's fault, not the specification's."""
-
-
-@dataclass(frozen=True)
-class Aperture:
-    """A rectangular continuous aperture, polarised along its own y-axis.
-
-    Its point (x, y) lies at ``center + Rx Ry Rz [x, y, 0]``.
-
-    Parameters
-    ----------
-    size : (2,)
-        Side lengths along its own x and y, in metres.
-    center : (3,)
-        Position in metres.
-    rotation : (3,)
-        Right-handed angles of Rx, Ry and Rz, in radians.
-    """
-
-    size: Numbers
-    center: Numbers = (0.0, 0.0, 0.0)
-    rotation: Numbers = (0.0, 0.0, 0.0)
-
-    def __post_init__(self) -> None:
-        _store(self, size=_checks.vector("size", self.size, 2, "positive"), **_pose(self))
-
-
-@dataclass(frozen=True)
-class PointAntenna:
-    """A user with one antenna: a single node of weight 1, posed like an `Aperture`."""
-
-    center: Numbers
-    rotation: Numbers = (0.0, 0.0, 0.0)
-
-    def __post_init__(self) -> None:
-        _store(self, **_pose(self))
-
-
-Antenna = Aperture | PointAntenna
+    """Two things touch. In a sweep that is one drop's fault, not the specification's."""
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A downlink from one continuous aperture to K users, in line of sight.
+    """A downlink from one continuous aperture to K users, in line of sight and over scatterers.
 
     User k receives ``y_k(r) = sum_j int h_k(r, s) v_j(s) x_j ds + n_k(r)``.
 
@@ -80,6 +41,9 @@ class Scenario:
         Rate weights; None is all ones.
     streams : int or (K,), optional
         Cap on each user's streams; None is all that help.
+    scatterers : sequence of Scatterer
+    line_of_sight : bool or (K,)
+        Whether a user has the direct path. A number from 0 to 1 scales its amplitude.
     """
 
     wavelength: float
@@ -89,22 +53,25 @@ class Scenario:
     noise_variance: float | Numbers = 5.6e-3
     weights: float | Numbers | None = None
     streams: int | Sequence[int] | Array | None = None
+    scatterers: Sequence[Scatterer] = ()
+    line_of_sight: bool | float | Numbers = True
 
     def __post_init__(self) -> None:
         _check_base_station(self.bs)
-        users = _checked_users(self.users)
+        users = checked_users(self.users)
         count = len(users)
         noise = _checks.per_user("noise_variance", self.noise_variance, count, "positive")
-        _store(
-            self,
+        vars(self).update(
             wavelength=_checks.number("wavelength", self.wavelength),
             users=users,
             current_budget=_checks.number("current_budget", self.current_budget),
             noise_variance=_as_given(self.noise_variance, noise),
             weights=_as_given(self.weights, _checks.rate_weights(self.weights, count)),
             streams=_as_given(self.streams, _checks.stream_caps(self.streams, count)),
+            scatterers=_checked_scatterers(self.scatterers),
+            line_of_sight=checked_sight(self.line_of_sight, count),
         )
-        _check_clearance(self.bs, users)
+        _check_clearance(self)
         _doubt_wavelength(self.wavelength, self.bs)
 
 
@@ -129,58 +96,14 @@ def caps_of(scenario: Scenario) -> Sequence[int]:
     return _each(scenario.streams, _checks.NO_CAP, scenario)
 
 
-def size_of(antenna: Antenna) -> Numbers:
-    """Side lengths; those of a point antenna are zero."""
-    return antenna.size if isinstance(antenna, Aperture) else (0.0, 0.0)
+def sight_of(scenario: Scenario) -> Sequence[float]:
+    """The factor of each user's direct path."""
+    return _each(scenario.line_of_sight, None, scenario)
 
 
-def frame_of(antenna: Antenna) -> Array:
-    """The matrix Rx Ry Rz. Its columns are the antenna's own x, y (polarisation) and normal."""
-    return np.reshape(axes_in_space(antenna), (3, 3)).T
-
-
-def axes_in_space(antenna: Antenna) -> tuple[float, ...]:
-    """The columns of `frame_of`, one after another."""
-    x, y, z = antenna.rotation
-    cx, cy, cz, sx, sy, sz = (
-        math.cos(x),
-        math.cos(y),
-        math.cos(z),
-        math.sin(x),
-        math.sin(y),
-        math.sin(z),
-    )
-    return (
-        *(cy * cz, cx * sz + sx * sy * cz, sx * sz - cx * sy * cz),
-        *(-cy * sz, cx * cz - sx * sy * sz, sx * cz + cx * sy * sz),
-        *(sy, -sx * cy, cx * cy),
-    )
-
-
-def clearance(bs: Aperture, user: Antenna) -> float:
-    """A lower bound on the distance from a user to the BS; not positive when they meet."""
-    distance = math.hypot(*user.center)
-    between_spheres = distance - (math.hypot(*bs.size) + math.hypot(*size_of(user))) / 2
-    if between_spheres > distance / 2:
-        return between_spheres
-    # Two rectangles are apart exactly when one of these directions separates them.
-    ours, theirs = np.eye(3), frame_of(user).T
-    directions = np.vstack([ours, theirs, np.cross(ours[:, None], theirs).reshape(9, 3)])
-    lengths = np.linalg.norm(directions, axis=1)
-    directions = directions[lengths > 1e-9] / lengths[lengths > 1e-9, None]
-    reach = abs(directions @ ours[:2].T) @ bs.size + abs(directions @ theirs[:2].T) @ size_of(user)
-    return max(between_spheres, float(np.max(abs(directions @ user.center) - reach / 2)))
-
-
-def doubt_angles(name: str, angles: Sequence[float]) -> None:
-    """Warn of angles that are more than a turn, and so probably in degrees."""
-    if max(map(abs, angles)) > 2 * math.pi + 1e-3:
-        text = ", ".join(f"{angle:g}" for angle in angles)
-        text = f"({text})" if len(angles) > 1 else text
-        doubt(
-            f"{name}={text} is more than a turn: angles are in radians. For degrees, give "
-            f"numpy.radians({text}), or {name}_deg in a file or to paper_scenario"
-        )
+def scatterers_of(scenario: Scenario) -> list[Scatterer]:
+    """Those that scatter anything."""
+    return [scatterer for scatterer in scenario.scatterers if scatterer.amplitude]
 
 
 def checked_scenario(scenario: Scenario) -> Scenario:
@@ -205,12 +128,16 @@ def snr_of(scenario: Scenario) -> Sequence[float]:
 
 def same_geometry(one: Scenario, other: Scenario) -> bool:
     """Whether two scenarios have the same channel."""
-    return (one.wavelength, one.bs, one.users) == (other.wavelength, other.bs, other.users)
+    ours, theirs = (
+        (s.wavelength, s.bs, s.users, scatterers_of(s), sight_of(s)) for s in (one, other)
+    )
+    return ours == theirs
 
 
 def to_record(scenario: Scenario) -> dict[str, Any]:
     """A scenario as plain data, exactly."""
-    return asdict(scenario)
+    listed = [(s.center, (s.amplitude.real, s.amplitude.imag)) for s in scenario.scatterers]
+    return asdict(scenario) | {"scatterers": [{"center": c, "amplitude": a} for c, a in listed]}
 
 
 @trusting()
@@ -218,6 +145,9 @@ def from_record(record: dict[str, Any]) -> Scenario:
     """The inverse of `to_record`."""
     users = [(Aperture if "size" in user else PointAntenna)(**user) for user in record["users"]]
     fields: dict[str, Any] = record | {"bs": Aperture(**record["bs"]), "users": users}
+    fields["scatterers"] = [
+        Scatterer(own["center"], complex(*own["amplitude"])) for own in record.get("scatterers", ())
+    ]
     return Scenario(**fields)
 
 
@@ -231,7 +161,8 @@ def _check_base_station(bs: Any) -> None:
         )
 
 
-def _checked_users(users: Any) -> tuple[Antenna, ...]:
+def checked_users(users: Any) -> tuple[Antenna, ...]:
+    """Return at least one antenna."""
     checked = tuple(users) if isinstance(users, Iterable) else ()
     if not checked:
         raise ValueError(f"users must list at least one Aperture or PointAntenna, got {users!r}")
@@ -241,19 +172,46 @@ def _checked_users(users: Any) -> tuple[Antenna, ...]:
     return checked
 
 
-def _check_clearance(bs: Aperture, users: Sequence[Antenna]) -> None:
+def _checked_scatterers(scatterers: Any) -> tuple[Scatterer, ...]:
+    if not isinstance(scatterers, Iterable):
+        raise ValueError(
+            f"scatterers must be a list of Scatterer, got {scatterers!r}; paper_scenario draws a "
+            "number of them"
+        )
+    for i, scatterer in enumerate(checked := tuple(scatterers)):
+        if not isinstance(scatterer, Scatterer):
+            raise ValueError(f"scatterers[{i}] must be a Scatterer, got {scatterer!r}")
+    return checked
+
+
+def checked_sight(given: Any, users: int) -> Any:
+    """Return flags or factors for the direct paths: one, or one a user."""
+    if isinstance(given, bool):
+        return given
+    flags = np.asarray(given, object).ravel().tolist()
+    are_flags = all(isinstance(flag, bool | np.bool_) for flag in flags)
+    values = np.asarray(given, float) if are_flags else given
+    factors = _checks.per_user("line_of_sight", values, users, "non-negative")
+    if factors.max() > 1:
+        raise ValueError(f"line_of_sight must be true, false or from 0 to 1, got {given!r}")
+    return _as_given(values, factors.astype(bool) if are_flags else factors)
+
+
+def _check_clearance(scenario: Scenario) -> None:
+    bs, users, centers = scenario.bs, scenario.users, [s.center for s in scenario.scatterers]
+    for k, antenna in enumerate((*users, bs) if centers else ()):
+        for i in np.flatnonzero(distances(antenna, np.array(centers)) <= 1e-12 * max(bs.size)):
+            name = f"users[{k}]" if k < len(users) else "the BS aperture"
+            raise ContactError(
+                f"scatterers[{i}] with center {centers[i]} lies on {name}, where the channel is "
+                "singular; move it away"
+            )
     for k, user in enumerate(users):
         if clearance(bs, user) <= 1e-12 * max(bs.size):
             raise ContactError(
                 f"users[{k}] with center {user.center} touches or crosses the BS aperture, "
                 "where the channel is singular; move it away"
             )
-
-
-def _pose(antenna: Antenna) -> dict[str, tuple[float, ...]]:
-    pose = {key: _checks.vector(key, getattr(antenna, key), 3) for key in ("center", "rotation")}
-    doubt_angles("rotation", pose["rotation"])
-    return pose
 
 
 def _doubt_wavelength(wavelength: float, bs: Aperture) -> None:
@@ -278,7 +236,3 @@ def _as_given(given: Any, checked: Array) -> Any:
     if given is None:
         return None
     return tuple(checked.tolist()) if np.ndim(given) else checked[0].item()
-
-
-def _store(frozen: Any, **fields: Any) -> None:
-    vars(frozen).update(fields)

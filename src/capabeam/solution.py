@@ -18,6 +18,7 @@ from .channel.beamformers import Beamformer
 from .channel.grams import side_tables
 from .channel.prepared import unwrap
 from .channel.reduced import Reduced
+from .channel.reduction import judge_of
 from .channel.series import Series, squeezed
 from .kernels.woodbury import update_combiners
 from .report import Report
@@ -81,6 +82,7 @@ class Solution(Report):
     def beamformer(self, k: int, points: Any) -> Array:
         """v_k(s): from points (n, 2) on the BS, in metres, to (n, d_k). Zero off the aperture.
 
+        With P > 1 polarisations, this and all other functions have an axis P before the streams.
         For SPDA it is the smooth current density that the elements sample.
         """
         with pools.serial_blas():
@@ -142,7 +144,7 @@ class Solution(Report):
     def _judge(self) -> tuple[Reduced, Array]:
         if self._judged_at is None:
             return self._channel, self._channel.gram
-        return self._channel.judge(self.scenario, self._judged_at, math.inf)
+        return judge_of(self._channel, self.scenario, self._judged_at, math.inf)
 
     def _rows_of(self, k: int) -> Array:
         """User k's coefficients, with its streams in their fixed order and phase."""

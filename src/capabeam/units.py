@@ -14,6 +14,7 @@ UNITS: dict[str, dict[str, float]] = {
     "current": {"A^2": 1},
     "noise": {"V^2": 1},
     "power": {"W": 1, "mW": 1e-3, "dBm": 1e-3, "dBW": 1, "dB": 1},
+    "ratio": {"dB": 1},
     "level": {"dB": 1},
     "bytes": {"MB": 1e6, "GB": 1e9},
     "number": {},
@@ -52,7 +53,7 @@ def _parse(name: str, text: str, kind: str) -> float:
         )
     for known, factor in UNITS[kind].items():
         if match and unit == _spelling(known):
-            if kind == "power" and known.startswith("dB"):
+            if kind != "level" and known.startswith("dB"):
                 return _from_decibels(name, text, float(match[1]) + 10 * math.log10(factor))
             if factor == _DEGREE:
                 return math.radians(float(match[1]))

@@ -31,6 +31,7 @@ def warm_twins(parallel: bool) -> None:
         solve_batch([_CROWD] * 64)
         solution = solve(_CROWD, algorithm="published", max_iterations=1, grid=Grid())
         evaluate(_CROWD, beamformers_of(solution))
+        solve(paper_scenario(0, frequency=2.4e9, scatterers=20), precoder="mrt")
         wmmse_batch(np.ones((64, 2, 2, 2)))
     helpers.load()
 

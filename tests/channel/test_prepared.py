@@ -31,7 +31,7 @@ def test_a_channel_is_reused(method, changes, monkeypatch):
     )
     changed = dataclasses.replace(SCENARIO, **changes)
     fresh = [cb.solve(changed, method, precoder).sum_rate for precoder in ("wmmse", "mmse")]
-    monkeypatch.delattr("capabeam.channel.reduced.find_bases")
+    monkeypatch.delattr("capabeam.channel.reduction.find_bases")
     reused = [cb.solve(changed, precoder=p, channel=channel).sum_rate for p in ("wmmse", "mmse")]
     np.testing.assert_allclose(reused, fresh, rtol=2e-5)
 
@@ -95,7 +95,7 @@ def test_an_expansion_that_is_too_small_is_caught_and_raised(fault):
     table["accuracy"] = 1e-2 if fault == "bases" else 1e-5  # as if the pilots had missed something
     links.find_bases(table, heap, 1e9)
     table["accuracy"] = 1e-5
-    links.expand(table, heap, True, 1e9)
+    links.expand(table, heap, 1e9)
     error = expansion_error(table, heap, scenario)
     assert table["attempt"] == (fault == "bases")
     assert error < 1e-9
@@ -109,7 +109,7 @@ def test_an_expansion_that_never_passes_is_an_error(monkeypatch):
     links.find_bases(table, heap := Heap(), 1e9)
     table["accuracy"] = 1e-9
     with pytest.raises(ValueError, match="cannot be resolved"):
-        links.expand(table, heap, True, 1e9)
+        links.expand(table, heap, 1e9)
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 3, 4, 7, 16, 101, 1000])

@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, read_only
-from ..scenario import Scenario, size_of
+from ..antennas import size_of
+from ..scenario import Scenario
 from .functional import Functional, whole_count
 from .geometry import Axis, carriers
 from .quadrature import gauss, settled_nodes, weighted_legendre
@@ -39,6 +40,8 @@ class Fourier(Functional):
         vars(self)["fourier_terms"] = tuple(int(count) for count in np.full(2, terms))
 
     def _highest(self, length: float, wavelength: float, at_bs: bool) -> int:
+        if not length:
+            return 0
         if isinstance(self.fourier_terms, tuple):
             return self.fourier_terms[not at_bs] // 2
         return whole_count(length / wavelength)

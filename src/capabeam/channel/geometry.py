@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..scenario import Scenario, frame_of, size_of
+from ..antennas import Antenna, Numbers, frame_of, size_of
+from ..scenario import Scenario
 from .quadrature import gauss, legendre
 
 
@@ -57,9 +58,15 @@ def carriers(axes: Sequence[Axis], nodes: int) -> Array:
     return np.exp(-2j * np.pi * _detour(x, ahead, distance, axes[0].wavelength))
 
 
+def axes_towards(scenario: Scenario, antenna: Antenna, far: Numbers) -> tuple[Axis, ...]:
+    """The two axes of one of a scenario's antennas, for the path to a point in space."""
+    path = np.subtract(far, antenna.center)
+    rest = math.hypot(*path), scenario.wavelength, antenna is scenario.bs
+    ahead = (path @ frame_of(antenna)).tolist()
+    return tuple(Axis(length, ahead[i], *rest) for i, length in enumerate(size_of(antenna)))
+
+
 def axes_of(scenario: Scenario, k: int) -> tuple[Axis, ...]:
-    """User k's four axes: a, b, x, y."""
-    user = scenario.users[k]
-    ahead = (*(-(user.center @ frame_of(user)[:, :2])).tolist(), *user.center[:2])
-    lengths, distance = (*size_of(user), *scenario.bs.size), math.hypot(*user.center)
-    return tuple(Axis(lengths[i], ahead[i], distance, scenario.wavelength, i > 1) for i in range(4))
+    """The four axes of user k's direct path: a, b, x, y."""
+    bs, user = scenario.bs, scenario.users[k]
+    return axes_towards(scenario, user, bs.center) + axes_towards(scenario, bs, user.center)

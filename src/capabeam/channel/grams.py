@@ -45,7 +45,7 @@ def fill(drops: Array, links: Array, heap: Heap, complete: bool, split: int = 0)
 
     With a `split`, only the blocks between that many first links and the others are filled.
     """
-    counts, areas = links["modes"].tolist(), shapes(links["ranks"])
+    counts, areas = links["modes"].tolist(), shapes(links)
     grams, work, wide = [], [], []
     tiles: list[int] = []
     spans = zip(drops["first"].tolist(), drops["last"].tolist(), strict=True)
@@ -95,6 +95,7 @@ def overlap(ours: Functions, theirs: Functions, method: Functional) -> Array:
     drops, links = np.zeros(1, coupling.DROP), np.zeros(len(terms), LINK)
     drops["last"], links["modes"] = len(terms), [len(term.coefficients) for term in terms]
     links["ranks"] = [(1, 1, *term.coefficients.shape[2:]) for term in terms]
+    links["polarizations"] = 1, terms[0].coefficients.shape[1]
     links["transmit"] = [heap.hold(np.ascontiguousarray(term.coefficients)) for term in terms]
     tables = zip(*(side_tables(method, terms, i) for i in (0, 1)), strict=True)
     hold_tables(drops[0], list(tables), heap)

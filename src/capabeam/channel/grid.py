@@ -1,6 +1,7 @@
 """The paper's fixed Gauss-Legendre grid."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Frozen
 from .._doubts import ResolutionWarning, doubt
+from ..antennas import Antenna, size_of
 from ..kernels.estimates import GRAM_PRECISION, degree_for_pole, degree_for_wave
 from ..kernels.fill import fill_grid
 from ..runtime import threads
-from ..scenario import Antenna, Aperture, Scenario, checked_scenario, size_of, snr_of
+from ..scenario import Scenario, checked_scenario, scatterers_of, snr_of
 from ..settings import Settings
-from . import limits
+from . import limits, paths
 from .beamformers import Beamformer, Sent, call
 from .functional import gauss_rule, whole_count
 from .geometry import axes_of
@@ -33,6 +35,8 @@ _PARALLEL_ENTRIES = 1_000_000
 @dataclass(frozen=True)
 class Grid:
     """A fixed grid. Each count is of points on an aperture, and is rounded up to a square.
+
+    A line has the root of that.
 
     Parameters
     ----------
@@ -60,7 +64,7 @@ class SampledChannel(Frozen):
     bs_nodes, bs_weights : (M_B, 2), (M_B,)
     user_nodes, user_weights : list of (M_U, 2), list of (M_U,)
     samples : list of (M_U, M_B)
-        h_k(r, s), without the weights.
+        h_k(r, s), without the weights. With P polarisations, a node has P rows or columns in turn.
     """
 
     bs_nodes: Array
@@ -74,9 +78,10 @@ def orders_of(scenario: Scenario, grid: Grid) -> tuple[int, int]:
     """Nodes an axis on the BS and on a user."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a Grid, such as Grid(user_points=100); got {grid!r}")
-    areas = [math.prod(user.size) for user in scenario.users if isinstance(user, Aperture)]
-    ratio = whole_count(math.prod(scenario.bs.size) / min(areas)) if areas else 1
-    bs_points = grid.bs_points or ratio * grid.user_points
+    # A line has the nodes of one axis, and counts as the square on it.
+    sizes = [size_of(antenna) for antenna in (scenario.bs, *scenario.users)]
+    bs, *areas = (math.prod(size) or max(size) ** 2 for size in sizes if any(size))
+    bs_points = grid.bs_points or (whole_count(bs / min(areas)) if areas else 1) * grid.user_points
     return math.isqrt(bs_points - 1) + 1, math.isqrt(grid.user_points - 1) + 1
 
 
@@ -116,39 +121,45 @@ def doubt_grid(scenario: Scenario, grid: Grid, symptom: str) -> None:
 def _orders_for(scenario: Scenario, decay: float) -> tuple[int, int]:
     """Orders on the BS and on a user that integrate products of channels to about exp(-decay).
 
-    On the BS, two users' carriers beat. On a user, its carrier is common to all that it hears.
+    On the BS, the carriers of all paths beat. On a user, those of its own paths do.
     """
-    links, degrees = surveyed(given_rows(scenario)), []
-    axes = [axes_of(scenario, k) for k in range(len(links))]
-    for i in range(4):
-        rates = np.array([[own[i].radians(side) for side in (-1, 1)] for own in axes])
-        beat = np.ptp(rates, axis=0).max() if i > 1 else 0.0
-        needs = (
-            max(
-                degree_for_wave(beat + 2 * link["radians"][i], decay),
-                degree_for_pole(2 * link["clearance"] / link["lengths"][i], decay),
-            )
-            for link in links
-            if link["lengths"][i]
-        )
-        degrees.append(max(needs, default=1))
-    return math.ceil(max(degrees[2:]) / 2), math.ceil(max(degrees[:2]) / 2)
+    links, legs = surveyed(given_rows(scenario)), paths.surveyed_legs(scenario)
+    direct, degrees = [axes_of(scenario, k) for k in range(len(links))], []
+    for k, i in itertools.product(range(len(legs)), (0, 1)):
+        j, own = (i, [k]) if k < len(links) else (i + 2, list(range(len(links))))
+        axes = [direct[m][j] for m in own] + [pair[i] for pair in paths.axes_of_legs(scenario, k)]
+        beat = np.ptp([[axis.radians(side) for side in (-1, 1)] for axis in axes], axis=0).max()
+        radians = max(*links["radians"][own, j], *legs["radians"][k, :, i + 2], 0)
+        nearest = min(*links["clearance"][own], *legs["clearance"][k], math.inf)
+        pole = degree_for_pole(2 * nearest / axes[0].length, decay) if axes[0].length else 0
+        degrees.append(max(degree_for_wave(beat + 2 * radians, decay), pole) if pole else 1)
+    return math.ceil(max(degrees[-2:]) / 2), math.ceil(max(degrees[:-2]) / 2)
 
 
 def sample_on(scenario: Scenario, grid: Grid, settings: Settings) -> SampledChannel:
     """`sample_channel`, without its doubts."""
     bs_order, user_order = orders_of(scenario, grid)
-    rows = [user_order**2 if any(size_of(user)) else 1 for user in scenario.users]
-    needed = 16.0 * (bs_order**2 * (sum(rows) + 3 * max(rows) + 8) + 2 * max(rows) ** 2)
+    orders = [user_order] * len(scenario.users) + [bs_order]
+    antennas = list(zip(paths.antennas_of(scenario), orders, strict=True))
+    *rows, columns = (
+        len(antenna.polarization) * order ** sum(map(bool, size_of(antenna)))
+        for antenna, order in antennas
+    )
+    extra = 8 + 6 * len(scenario.scatterers)
+    needed = 16.0 * (columns * (sum(rows) + 3 * max(rows) + extra) + 2 * max(rows) ** 2)
     limits.check_memory(needed, settings.memory_limit, "use fewer user_points or bs_points")
 
-    links, (bs_nodes, bs_weights) = (
-        surveyed(given_rows(scenario)),
-        _product_rule(scenario.bs, bs_order),
-    )
-    nodes, weights = zip(*(_product_rule(user, user_order) for user in scenario.users), strict=True)
+    nodes, weights = map(list, zip(*itertools.starmap(_product_rule, antennas), strict=True))
+    links, bs_nodes = surveyed(given_rows(scenario)), nodes[-1]
     samples = [_sample(links[k : k + 1], nodes[k], bs_nodes) for k in range(len(links))]
-    return SampledChannel(bs_nodes, bs_weights, list(nodes), list(weights), samples)
+    if scatterers_of(scenario):
+        *on_users, on_bs = (
+            np.vstack([_sample(legs[i : i + 1], np.zeros((1, 2)), own) for i in range(len(legs))])
+            for legs, own in zip(paths.surveyed_legs(scenario), nodes, strict=True)
+        )
+        for direct, on_user in zip(samples, on_users, strict=True):
+            direct += (on_user.T * paths.weights_of_paths(scenario)) @ on_bs
+    return SampledChannel(bs_nodes, weights[-1], nodes[:-1], weights[:-1], samples)
 
 
 def _product_rule(antenna: Antenna, order: int) -> tuple[Array, Array]:
@@ -165,7 +176,8 @@ def _sample(link: Array, user_nodes: Array, bs_nodes: Array) -> Array:
         tables.append(
             np.vstack([(nodes @ directions).T, np.zeros(len(nodes)), np.ones(len(nodes))])
         )
-    out = np.empty((len(user_nodes), len(bs_nodes)), complex)
+    senses, drives = link["polarizations"][0].astype(int)
+    out = np.empty((len(user_nodes) * senses, len(bs_nodes) * drives), complex)
     with threads.starting_numba() if out.size >= _PARALLEL_ENTRIES else contextlib.nullcontext():
         # Threads that write to the same new page wait for each other, so each takes a long run.
         rows = -(-len(out) // (2 * threads.limit()))
@@ -185,9 +197,11 @@ class GridModes(NamedTuple):
 
     def received(self, beamformers: Sequence[Beamformer]) -> Sent:
         """`beamformers.transmit`, on this grid."""
-        parts = [call(v, k, self.sampled.bs_nodes, 1)[:, 0] for k, v in enumerate(beamformers)]
-        values = np.hstack(parts) * np.sqrt(self.sampled.bs_weights)[:, None]
-        edges = np.cumsum([0, *(part.shape[1] for part in parts)])
+        nodes, columns = self.sampled.bs_nodes, self.transmit.shape[1]
+        parts = [call(v, k, nodes, columns // len(nodes)) for k, v in enumerate(beamformers)]
+        edges = np.cumsum([0, *(part.shape[2] for part in parts)])
+        values = np.dstack(parts) * np.sqrt(self.sampled.bs_weights)[:, None, None]
+        values = values.reshape(columns, edges[-1])
         return Sent((self.transmit @ values).conj().T.copy(), edges, np.vdot(values, values).real)
 
     def lift(self, coefficients: Array, channel: Reduced) -> Array:
@@ -204,10 +218,13 @@ class GridModes(NamedTuple):
 
 def grid_modes(scenario: Scenario, sampled: SampledChannel) -> GridModes:
     """Keep every mode of the samples that rounding leaves distinct, or that the noise does."""
-    bs_roots, snr = np.sqrt(sampled.bs_weights), snr_of(scenario)
+    bs_roots, snr = (
+        np.sqrt(sampled.bs_weights).repeat(len(scenario.bs.polarization)),
+        snr_of(scenario),
+    )
 
     def reduce(k: int) -> tuple[Array, Array]:
-        roots = np.sqrt(sampled.user_weights[k])
+        roots = np.sqrt(sampled.user_weights[k]).repeat(len(scenario.users[k].polarization))
         weighted = sampled.samples[k] * bs_roots
         weighted *= roots[:, None]
         energy = np.vdot(weighted, weighted).real

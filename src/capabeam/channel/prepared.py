@@ -15,7 +15,8 @@ from . import stored
 from .beamformers import Beamformer, Rule, Sent, checked_beamformers, settled, transmit
 from .methods import method_named
 from .modes import Shapes
-from .reduced import Reduced, reduce
+from .reduced import Reduced
+from .reduction import reduce
 from .series import Series, checked_points, squeezed
 
 

@@ -28,6 +28,13 @@ class Series(NamedTuple):
         """How many `Axis.functions` axis i uses."""
         return self.bases[i].shape[1] if self.bases else self.coefficients.shape[i + 2]
 
+    def plain(self) -> "Series":
+        """The same functions without `bases`."""
+        (along_x, along_y), functions = self.bases, self.coefficients
+        half = functions.reshape(-1, len(along_y)) @ along_y.astype(complex)
+        whole = along_x.T @ half.reshape(*functions.shape[:3], -1).view(float)
+        return Series(self.axes, whole.view(complex))
+
     def table(self, i: int, method: Functional, x: Array) -> Array:
         """What a method realises of axis i's functions: (p, x)."""
         table = method.functions(self.axes[i], x, self.order(i)).T
@@ -43,6 +50,17 @@ class Functions(NamedTuple):
 
     terms: Sequence[Series]
     mixing: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """How many functions there are."""
+        own = sum(len(term.coefficients) for term in self.terms)
+        return own if self.mixing is None else len(self.mixing)
+
+    def plus(self, terms: Sequence[Series], mixing: Array) -> "Functions":
+        """Add to each function its row's combination of further terms' functions."""
+        own = np.eye(self.size) if self.mixing is None else self.mixing
+        return Functions([*self.terms, *terms], np.hstack([own, mixing]))
 
     def mixed(self, values: Array) -> Array:
         """From anything linear in the terms' own functions, along the last axis, to these."""

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._doubts import doubt
-from ..scenario import Scenario, size_of
+from ..antennas import size_of
+from ..scenario import Scenario
 from .functional import Functional, gauss_rule, whole_count
 from .geometry import Axis
 

@@ -1,18 +1,20 @@
 """A channel in its versioned form: a header of plain data, and arrays. See docs/formats.md."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
+from ..antennas import Antenna
 from ..scenario import from_record, to_record
-from .geometry import axes_of
+from .geometry import Axis, axes_of
 from .methods import method_named
 from .modes import Shapes
+from .paths import axes_of_legs
 from .reduced import Reduced
-from .series import Series, squeezed
+from .series import Functions, Series, squeezed
 
 FORMAT_VERSION = 2
 
@@ -29,26 +31,55 @@ def store(channel: Reduced) -> Stored:
         "method_settings": dataclasses.asdict(channel.method),
     }
     arrays = {"gram": channel.gram}
-    for k, (transmit, receive) in enumerate(
-        zip(channel.shapes.transmit.terms, channel.shapes.receive, strict=True)
-    ):
-        arrays[f"receive_{k}"] = squeezed(receive.terms[0].coefficients)
-        arrays[f"transmit_{k}"] = squeezed(transmit.coefficients)
+    for name, functions in _named(channel.shapes).items():
+        names = _term_names(name, len(functions.terms))
+        arrays |= {
+            n: squeezed(term.coefficients) for n, term in zip(names, functions.terms, strict=True)
+        }
+        if functions.mixing is not None:
+            arrays[f"{name}_mixing"] = functions.mixing
     return header, arrays
+
+
+def _named(shapes: Shapes) -> dict[str, Functions]:
+    return {"transmit": shapes.transmit} | {
+        f"receive_{k}": own for k, own in enumerate(shapes.receive)
+    }
+
+
+def _term_names(name: str, count: int) -> list[str]:
+    """A user's direct path has the name that version 1 gave it."""
+    return [f"{name}_{i}" if i or name == "transmit" else name for i in range(count)]
 
 
 def restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Reduced:
     """The inverse of `store`. It raises `KeyError` for an entry that is missing or damaged."""
-    scenario, modes = from_record(header["prepared_for"]), []
-    for k in range(len(scenario.users)):
-        receive = entry(arrays, f"receive_{k}", complex, None, None, None)
-        transmit = entry(arrays, f"transmit_{k}", complex, len(receive), None, None)
-        axes = axes_of(scenario, k)
-        modes.append((Series(axes[:2], receive[:, None]), Series(axes[2:], transmit[:, None])))
-    rows = sum(len(m[0].coefficients) for m in modes)
+    scenario = from_record(header["prepared_for"])
+    direct = [axes_of(scenario, k) for k in range(len(scenario.users))]
+    on_bs = [axes[2:] for axes in direct] + axes_of_legs(scenario, -1)
+    transmit = _functions(arrays, "transmit", scenario.bs, on_bs)
+    receive = [
+        _functions(arrays, f"receive_{k}", user, [direct[k][:2], *axes_of_legs(scenario, k)])
+        for k, user in enumerate(scenario.users)
+    ]
+    if transmit.size != sum(own.size for own in receive):
+        raise KeyError("the transmit and receive modes differ in number")
     method = method_named(header["method"], header["method_settings"])
-    gram = entry(arrays, "gram", complex, rows, rows)
-    return Reduced.of_shapes(scenario, header["accuracy"], method, Shapes.direct(modes), gram)
+    gram = entry(arrays, "gram", complex, transmit.size, transmit.size)
+    return Reduced.of_shapes(scenario, header["accuracy"], method, Shapes(transmit, receive), gram)
+
+
+def _functions(
+    arrays: Mapping[str, Array], name: str, antenna: Antenna, paths: Sequence[Sequence[Axis]]
+) -> Functions:
+    count = len(antenna.polarization)
+    shape, terms = [None, *[count] * (count > 1), None, None], []
+    for key, axes in zip(_term_names(name, len(paths)), paths, strict=True):
+        values = entry(arrays, key, complex, *shape)
+        terms.append(Series(axes, values if count > 1 else values[:, None]))
+    if f"{name}_mixing" not in arrays:
+        return Functions(terms)
+    return Functions(terms, entry(arrays, f"{name}_mixing", complex, None, Functions(terms).size))
 
 
 def entry(arrays: Mapping[str, Array], name: str, kind: type, *shape: int | None) -> Array:

@@ -11,7 +11,8 @@ from .files import FileName, read_table
 
 FORMAT_VERSION = 1
 
-_OF_THE_DRAW = ("seed", "user_size", "x_range", "y_range", "z_range", "distance", "max_rotation")
+_OF_THE_USERS = {"user_size", "max_rotation"}
+_OF_ANY_DRAW = {"seed", "x_range", "y_range", "z_range"}
 
 
 def load_scenario(path: FileName) -> Scenario:
@@ -37,7 +38,8 @@ def build_scenario(settings: Mapping[str, Any], seed: Any = 0) -> Scenario:
         if len(both := [key for key in alternatives if key in keywords]) > 1:
             raise ValueError(f"give {both[0]} or {both[1]}, not both")
     if isinstance(keywords.get("users"), list):
-        for key in keywords.keys() & _OF_THE_DRAW:
+        drawing = isinstance(keywords.get("scatterers"), int)
+        for key in keywords.keys() & (_OF_THE_USERS if drawing else _OF_THE_USERS | _OF_ANY_DRAW):
             raise ValueError(f"{key} has no effect when the users are listed; remove it")
         if not preset and not (
             "bs_size" in keywords and {"wavelength", "frequency"} & set(keywords)

@@ -37,7 +37,7 @@ def basis_of(link: Any, axis: int) -> tuple[Array, Array, Array]:
 
 @helper
 def _pilot(link: Any, axis: int, points: Array, roots: Array) -> Array:
-    """A row for each point on the axis, with the real parts and then the imaginary ones."""
+    """A row for each point on the axis, with real and imaginary parts for each polarisation."""
     order = points.size
     count = (16 + 8 * (order // 4) + 8 * min(order**3 // 2048, order)) << link.attempt
     rows, columns = fill.nodes(points.size), fill.nodes(count)
@@ -56,9 +56,12 @@ def _pilot(link: Any, axis: int, points: Array, roots: Array) -> Array:
             shares[j] = shares[j] if link.lengths[moved] else 1.0
             shares[j] /= 1.0 if other else math.sqrt(count)
         fill.move(columns, link, moved, spots, shares, whole(1))
-    pilot = dense.reals(points.size, 2 * count)
+    pairs = int(link.polarizations[0] * link.polarizations[1])
+    pilot = dense.reals(points.size, 2 * count * pairs)
     for i in range(points.size):
-        fill.fill_row(link, rows, i, columns, pilot[i][:count], pilot[i][count:])
+        for pair in range(pairs):
+            part = pilot[i][2 * count * pair :]
+            fill.fill_row(link, pair, rows, i, columns, part[:count], part[count:])
     return pilot
 
 

@@ -15,7 +15,7 @@ from .bases import basis_of
 from .estimates import MAX_NODES
 from .fill import phasor
 from .quadrature import gauss, legendre
-from .survey import carrier_slope, degree_for_wave, detour
+from .survey import carrier_slope, degree_for_wave, detour, width_of
 
 DROP = np.dtype(
     [
@@ -112,10 +112,22 @@ def tabulate(drops: Array, links: Array) -> None:
 
 
 @helper
+def carry(ours: Array, along_x: Array, along_y: Array, out: Array) -> None:
+    """out = ``ours (along_x kron along_y)``, for functions whose rows are flat (P, x, y)."""
+    (px, qx), (py, qy) = along_x.shape, along_y.shape
+    count = ours.size // (px * py)
+    half, moved = dense.matrix(count * px, qy), reshaped(out, count * qx, qy)
+    blas.product(reshaped(ours, count * px, py), PLAIN, along_y, PLAIN, half)
+    for i in range(count):
+        target = moved[i * qx : (i + 1) * qx]
+        blas.product(along_x, TRANSPOSE, half[i * px : (i + 1) * px], PLAIN, target)
+
+
+@helper
 def _couple(ours: Array, theirs: Array, along_x: Array, along_y: Array, out: Array) -> None:
-    """out = ``ours (along_x kron along_y) theirs^H``, for modes whose rows are flat (x, y)."""
-    count, (px, qx), (py, qy) = ours.shape[0], along_x.shape, along_y.shape
-    if out.size == 1:  # as for point antennas, where calls to BLAS would cost more than the sums
+    """out = ``ours (along_x kron along_y) theirs^H``."""
+    (px, qx), (py, qy) = along_x.shape, along_y.shape
+    if out.size == 1 and ours.size == px * py:  # point antennas: BLAS's calls would cost more
         out[0, 0] = 0
         for x in range(px):
             for y in range(qy):
@@ -126,12 +138,20 @@ def _couple(ours: Array, theirs: Array, along_x: Array, along_y: Array, out: Arr
                     right += along_x[x, i] * theirs[0, i * qy + y].conjugate()
                 out[0, 0] += left * right
         return
-    half, moved = dense.matrix(count * px, qy), dense.matrix(count * qx, qy)
-    blas.product(reshaped(ours, count * px, py), PLAIN, along_y, PLAIN, half)
-    for i in range(count):
-        target = moved[i * qx : (i + 1) * qx]
-        blas.product(along_x, TRANSPOSE, half[i * px : (i + 1) * px], PLAIN, target)
-    blas.product(reshaped(moved, count, qx * qy), PLAIN, theirs, ADJOINT, out)
+    moved = dense.matrix(ours.shape[0], theirs.shape[1])
+    carry(ours, along_x, along_y, moved)
+    blas.product(moved, PLAIN, theirs, ADJOINT, out)
+
+
+@helper
+def starts_of(own: Array) -> tuple[Array, Array, Array]:
+    """Where each link of a drop begins: in the Gram matrix, and in the two tables."""
+    size = own.size + 1
+    rows, xs, ys = dense.indices(size), dense.indices(size), dense.indices(size)
+    for k in range(own.size):
+        rows[k + 1] = rows[k] + own[k].modes
+        xs[k + 1], ys[k + 1] = xs[k] + own[k].ranks[2], ys[k] + own[k].ranks[3]
+    return rows, xs, ys
 
 
 @helper
@@ -139,15 +159,7 @@ def _fill_tile(drops: Array, links: Array, tiles: Array, item: int, complete: bo
     drop, top, left, side = drops[tiles[item, 0]], tiles[item, 1], tiles[item, 2], tiles[item, 3]
     own = links[drop.first : drop.last]
     bottom, right = min(top + side, own.size), min(left + side, own.size)
-    # Where each link begins: in the Gram matrix, and in the two tables.
-    rows, xs, ys = (
-        dense.indices(own.size + 1),
-        dense.indices(own.size + 1),
-        dense.indices(own.size + 1),
-    )
-    for k in range(own.size):
-        rows[k + 1] = rows[k] + own[k].modes
-        xs[k + 1], ys[k + 1] = xs[k] + own[k].ranks[2], ys[k] + own[k].ranks[3]
+    rows, xs, ys = starts_of(own)
     along_x = dense.matrix(xs[bottom] - xs[top], xs[right] - xs[left])
     along_y = dense.matrix(ys[bottom] - ys[top], ys[right] - ys[left])
     for axis in range(0 if complete and bottom == left + 1 else 2):
@@ -158,9 +170,9 @@ def _fill_tile(drops: Array, links: Array, tiles: Array, item: int, complete: bo
 
     gram = complexes_at(drop.gram, rows[-1], rows[-1])
     for k in range(top, bottom):
-        ours = complexes_at(own[k].transmit, own[k].modes, own[k].ranks[2] * own[k].ranks[3])
+        ours = complexes_at(own[k].transmit, own[k].modes, width_of(own[k]))
         for j in range(left, min(right, k + 1)):
-            theirs = complexes_at(own[j].transmit, own[j].modes, own[j].ranks[2] * own[j].ranks[3])
+            theirs = complexes_at(own[j].transmit, own[j].modes, width_of(own[j]))
             out = gram[rows[k] : rows[k + 1], rows[j] : rows[j + 1]]
             # A user's own block is diagonal only to the rounding of its largest gain, which is
             # too coarse for its weak modes, so it is computed like the others.

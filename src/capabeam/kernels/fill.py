@@ -1,4 +1,4 @@
-"""The line-of-sight channel between two sets of nodes."""
+"""A link's channel between two sets of nodes."""
 
 import math
 from collections.abc import Callable
@@ -72,19 +72,24 @@ def move(table: Array, link: Any, axis: int, points: Array, roots: Array, repeat
 
 
 @helper
-def fill_row(link: Any, rows: Array, i: int, columns: Array, real: Array, imaginary: Array) -> None:
-    """Sample ``-j amplitude exp(-j 2 pi R / wavelength) p^T (I - d d^T / R^2) y / R``.
+def fill_row(
+    link: Any, pair: int, rows: Array, i: int, columns: Array, real: Array, imaginary: Array
+) -> None:
+    """Sample ``-j amplitude exp(-j 2 pi R / wavelength) p^T (I - d d^T / R^2) t / R``.
 
     The path d, of length R, is the link's centre plus node i of `rows` plus each node of
-    `columns`, and p is the user's polarisation.
+    `columns`. The pairs of polarisations (p, t) are numbered with the BS's t running fastest.
     """
-    cx, cy, cz, center = link.center[0], link.center[1], link.center[2], link.distance
-    rx, ry, rz, factor = rows[0, i], rows[1, i], rows[2, i], rows[4, i] * link.amplitude
-    p = link.directions[1]
-    px, py, pz = p[0] * factor, p[1] * factor, p[2] * factor
+    drives = int(link.polarizations[1])
+    # The axes are renamed so that t is y.
+    p, iy = link.senses[pair // drives], int(link.drives[pair % drives])
+    ix, iz = (iy + 2) % 3, (iy + 1) % 3
+    cx, cy, cz, center = link.center[ix], link.center[iy], link.center[iz], link.distance
+    rx, ry, rz, factor = rows[ix, i], rows[iy, i], rows[iz, i], rows[4, i] * link.amplitude
+    px, py, pz = p[ix] * factor, p[iy] * factor, p[iz] * factor
     per_metre, cycles = -1 / link.wavelength, center / link.wavelength
     turns = rows[3, i] - (cycles - np.rint(cycles))
-    x, y, z, phases, factors = columns[0], columns[1], columns[2], columns[3], columns[4]
+    x, y, z, phases, factors = columns[ix], columns[iy], columns[iz], columns[3], columns[4]
     for j in range(real.size):
         ox, oy, oz = rx + x[j], ry + y[j], rz + z[j]
         dx, dy, dz = cx + ox, cy + oy, cz + oz
@@ -104,7 +109,10 @@ def fill_row(link: Any, rows: Array, i: int, columns: Array, real: Array, imagin
 
 @twins
 def fill_grid(queue: Array, links: Array, user: Array, bs: Array, rows: int, out: Array) -> None:
-    """out = the first link's channel between two tables of nodes. An item is so many `rows`."""
+    """out = the first link's channel between two tables of nodes. An item is so many `rows`.
+
+    A node has a row or a column for each polarisation.
+    """
     for _ in prange(queue[LANES]):
         i = claim(queue)
         while i >= 0:
@@ -115,8 +123,14 @@ def fill_grid(queue: Array, links: Array, user: Array, bs: Array, rows: int, out
 @helper
 def _fill_complex(links: Array, user: Array, first: int, bs: Array, out: Array) -> None:
     real, imaginary = dense.vector(bs.shape[1]), dense.vector(bs.shape[1])
+    senses, drives = int(links[0].polarizations[0]), int(links[0].polarizations[1])
     for i in range(out.shape[0]):
-        fill_row(links[0], user, first + i, bs, real, imaginary)
-        row = floats(out, i)
-        for j in range(real.size):
-            row[2 * j], row[2 * j + 1] = real[j], imaginary[j]
+        row, (node, p) = floats(out, i), divmod(first + i, senses)
+        for t in range(drives):
+            fill_row(links[0], p * drives + t, user, node, bs, real, imaginary)
+            if drives == 1:  # a known stride vectorises
+                for j in range(real.size):
+                    row[2 * j], row[2 * j + 1] = real[j], imaginary[j]
+            else:
+                for j in range(real.size):
+                    out[i, j * drives + t] = complex(real[j], imaginary[j])

@@ -16,7 +16,7 @@ from .bases import basis_of
 from .eigen import eigh
 from .estimates import GRAM_PRECISION
 from .quadrature import gauss, legendre
-from .survey import allowances, unresolved
+from .survey import allowances, unresolved, width_of
 
 # What the whole expansion may leave out, in units of one axis's allowance.
 ALL_AXES = 16.0
@@ -24,11 +24,11 @@ _STRIP = 256
 
 
 @helper
-def _sample(link: Any, user: Array, first: int, bs: Array, out: Array) -> None:
+def _sample(link: Any, pair: int, user: Array, first: int, bs: Array, out: Array) -> None:
     """The envelope at some of the user's nodes: all real parts, and then the imaginary ones."""
     rows = out.shape[0] // 2
     for i in range(rows):
-        fill.fill_row(link, user, first + i, bs, out[i], out[rows + i])
+        fill.fill_row(link, pair, user, first + i, bs, out[i], out[rows + i])
 
 
 @helper
@@ -45,8 +45,8 @@ def _transform(transform: Array, source: Array, outer: int, target: Array) -> No
 
 
 @helper
-def _expand(link: Any) -> None:
-    """Write the coefficients in the bases, (a b, x y), to ``link.transmit``.
+def _expand(link: Any, p: int, out: Array) -> None:
+    """Write the coefficients in the bases, (a, b t x y), for the user's polarisation p.
 
     It works on one node of a at a time, so that its arrays stay in the cache.
     """
@@ -57,21 +57,23 @@ def _expand(link: Any) -> None:
     for axis in range(4):
         repeats = 1 if axis % 2 else link.ranks[axis + 1]
         fill.move(user if axis < 2 else bs, link, axis, basis_of(link, axis)[0], ones, repeats)
-    transposed, out = dense.reals(y, y), reals_at(link.transmit, a, 2 * b * x * y)
+    transposed, drives = dense.reals(y, y), int(link.polarizations[1])
     for i in range(y):
         for j in range(y):
             transposed[j, i] = basis_of(link, whole(3))[1][i, j]
     one, other = dense.reals(2 * b, x * y), dense.reals(2 * b, x * y)
-    for i in range(a):
-        _sample(link, user, i * b, bs, one)
+    for item in range(a * drives):
+        i, t = divmod(item, drives)
+        _sample(link, p * drives + t, user, i * b, bs, one)
         blas.product(
             reshaped(one, 2 * b * x, y), PLAIN, transposed, PLAIN, reshaped(other, 2 * b * x, y)
         )
         _transform(basis_of(link, whole(2))[1], other, 2 * b, one)
         _transform(basis_of(link, whole(1))[1], one, whole(2), other)
-        parts, row = reshaped(other, 2, b * x * y), out[i]
-        for j in range(b * x * y):
-            row[2 * j], row[2 * j + 1] = parts[0, j], parts[1, j]
+        for r in range(b):
+            real, imaginary, row = other[r], other[b + r], out[i][2 * (r * drives + t) * x * y :]
+            for j in range(real.size):
+                row[2 * j], row[2 * j + 1] = real[j], imaginary[j]
     strip = dense.reals(a, _STRIP)
     for first in range(0, out.shape[1], _STRIP):
         part = out[:, first : first + _STRIP]
@@ -80,33 +82,43 @@ def _expand(link: Any) -> None:
 
 
 @helper
-def _error(link: Any) -> float:
-    """The energy by which the expansion misses the envelope, on a grid of nodes it never used."""
-    counts, size = dense.indices(whole(4)), 2
+def _at_nodes(link: Any, axis: int, count: int, values: Array) -> Array:
+    """Take the first axis of some coefficients to a Gauss rule, and move it to the end."""
+    points, roots = gauss(count)
+    rank, rest = link.ranks[axis], values.size // link.ranks[axis]
+    table, moved = dense.reals(rank, count), dense.reals(rest, count)
+    polynomials = legendre(points, roots, link.orders[axis])
+    blas.product(basis_of(link, axis)[2], PLAIN, polynomials, PLAIN, table)
+    blas.product(reshaped(values, rank, rest), TRANSPOSE, table, PLAIN, moved)
+    return moved
+
+
+@helper
+def _error(link: Any, p: int, expansion: Array) -> float:
+    """The energy by which an expansion misses the envelope, on a grid of nodes it never used."""
+    counts, drives, error = dense.indices(whole(4)), int(link.polarizations[1]), 0.0
     for axis in range(4):
         order = link.orders[axis]
         # Gauss rules share no node but 0, which even ones lack.
         count = 4 + 2 * (order // 16 + link.attempt)
         counts[axis] = 1 if order == 1 else count + 2 * (count == order)
-        size *= link.ranks[axis]
     user, bs = fill.nodes(counts[0] * counts[1]), fill.nodes(counts[2] * counts[3])
-    values = reals_at(link.transmit, 1, size)
     for axis in range(4):
         points, roots = gauss(counts[axis])
-        fill.move(
-            user if axis < 2 else bs, link, axis, points, roots, 1 if axis % 2 else counts[axis + 1]
-        )
-        rank, rest = link.ranks[axis], values.size // link.ranks[axis]
-        table, moved = dense.reals(rank, points.size), dense.reals(rest, points.size)
-        polynomials = legendre(points, roots, link.orders[axis])
-        blas.product(basis_of(link, axis)[2], PLAIN, polynomials, PLAIN, table)
-        blas.product(reshaped(values, rank, rest), TRANSPOSE, table, PLAIN, moved)
-        values = moved
+        repeats = 1 if axis % 2 else counts[axis + 1]
+        fill.move(user if axis < 2 else bs, link, axis, points, roots, repeats)
+    for axis in range(2):
+        expansion = _at_nodes(link, axis, counts[axis], expansion)
     exact = dense.reals(2 * user.shape[1], bs.shape[1])
-    _sample(link, user, whole(0), bs, exact)
-    exact = reshaped(exact, 1, values.size)
-    dense.add(exact, -1.0, reshaped(values, 1, values.size))
-    return blas.dot(exact[0], exact[0])
+    for t in range(drives):
+        values = reshaped(expansion, drives, expansion.size // drives)[t : t + 1]
+        for axis in range(2, 4):
+            values = _at_nodes(link, axis, counts[axis], values)
+        _sample(link, p * drives + t, user, whole(0), bs, exact)
+        missed = reshaped(exact, 1, exact.size)
+        dense.add(missed, -1.0, reshaped(values, 1, values.size))
+        error += blas.dot(missed[0], missed[0])
+    return error
 
 
 @helper
@@ -188,21 +200,28 @@ def compress(channel: Array, floor: float, receive: Array) -> int:
 
 
 @helper
-def _find_modes(links: Array, index: int, keeping: bool) -> None:
+def _find_modes(links: Array, index: int) -> None:
     link = links[index]
-    rows, columns = link.ranks[0] * link.ranks[1], link.ranks[2] * link.ranks[3]
+    senses, columns = int(link.polarizations[0]), width_of(link)
+    rows, link.error = senses * link.ranks[0] * link.ranks[1], 0.0
+    parts = reals_at(link.transmit, senses * link.ranks[0], 2 * link.ranks[1] * columns)
+    for p in range(senses):
+        part = parts[p * link.ranks[0] : (p + 1) * link.ranks[0]]
+        _expand(link, p, part)
+        link.error += _error(link, p, part)
     channel = complexes_at(link.transmit, rows, columns)
-    _expand(link)
-    link.energy, link.error, link.modes = dense.inner(channel, channel), _error(link), 0
-    floor = allowances(link, link.energy)[0]
+    link.energy, link.modes = dense.inner(channel, channel), 0
+    floor = allowances(link, link.share * link.energy)[0]
     if link.error > ALL_AXES * unresolved(link, link.energy):
         link.modes = -1
-    elif not keeping and floor > GRAM_PRECISION * link.energy > 1e-280 and link.energy < math.inf:
+    elif (
+        not link.whole and floor > GRAM_PRECISION * link.energy > 1e-280 and link.energy < math.inf
+    ):
         link.modes = _compress(channel, floor, complexes_at(link.receive, min(rows, columns), rows))
 
 
 @twins
-def find_modes(queue: Array, links: Array, keeping: bool) -> None:
+def find_modes(queue: Array, links: Array) -> None:
     """An item is a link. It gets -1 modes if it fails its check.
 
     It gets 0 and keeps its whole expansion if that is asked for, or if it needs an SVD.
@@ -210,5 +229,5 @@ def find_modes(queue: Array, links: Array, keeping: bool) -> None:
     for _ in prange(queue[LANES]):
         index = claim(queue)
         while index >= 0:
-            _find_modes(links, index, keeping)
+            _find_modes(links, index)
             index = claim(queue)

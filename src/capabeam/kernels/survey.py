@@ -1,4 +1,7 @@
-"""A link is the path from the BS to one user. Its record passes through the channel's kernels.
+"""A link is a straight path between two apertures. Its record passes through the channel's kernels.
+
+It is described here as from the BS to a user. A scatterer has a link to each aperture: that aperture
+then takes the place of the BS, and the scatterer that of a point user with three polarisations.
 
 The channel is exactly ``h = g e_a(a) e_b(b) e_x(x) e_y(y)``, where (a, b) is the point on the
 user and (x, y) the point on the BS. Each carrier e is the phase that the path gains along one
@@ -22,6 +25,9 @@ LINK = np.dtype(
         ("center", float, 3),
         ("directions", float, (4, 3)),  # in which a, b, x and y move the path's far end
         ("lengths", float, 4),
+        ("polarizations", float, 2),  # how many the user has, and the BS
+        ("senses", float, (3, 3)),  # the directions of the user's
+        ("drives", float, 3),  # the axes of the BS's: 0, 1 or 2
         ("wavelength", float),
         ("amplitude", float),  # the constant of the channel
         ("clearance", float),
@@ -29,6 +35,7 @@ LINK = np.dtype(
         ("cap", float),  # on streams
         ("accuracy", float),  # 0 keeps the whole channel
         ("share", float),  # of the energy, that the method's apertures see
+        ("whole", float),  # whether its expansion is kept, and not compressed
         # From `survey`:
         ("distance", float),
         ("ahead", float, 4),  # how far the other end's centre lies along each axis
@@ -71,6 +78,12 @@ def carrier_slope(link: Any, axis: int, x: float) -> float:
     )
 
 
+@scalar
+def width_of(link: Any) -> int:
+    """The size of the link's basis on the BS, whose functions run over (polarisation, x, y)."""
+    return int(link.polarizations[1]) * link.ranks[2] * link.ranks[3]
+
+
 @helper
 def unresolved(link: Any, energy: float) -> float:
     """The energy that one axis may leave out."""
@@ -95,8 +108,13 @@ def _probe(link: Any) -> None:
             slopes[i] = (dx * along[0] + dy * along[1] + dz * along[2]) / math.sqrt(squared)
             radians = abs(slopes[i] - carrier_slope(link, i, x[i])) * link.lengths[i]
             link.radians[i] = max(link.radians[i], radians * math.pi / link.wavelength)
-        polarisation = link.directions[1, 1] + slopes[1] * slopes[3]
-        link.energy += polarisation * polarisation / squared / 81
+        for p in range(int(link.polarizations[0])):
+            sense = link.senses[p]
+            lengthwise = (dx * sense[0] + dy * sense[1] + dz * sense[2]) / squared
+            for t in range(int(link.polarizations[1])):
+                axis = int(link.drives[t])
+                factor = sense[axis] - lengthwise * (dx, dy, dz)[axis]
+                link.energy += factor * factor / squared / 81
 
 
 @kernel
@@ -123,6 +141,5 @@ def survey(links: Array) -> None:
             wave = degree_for_wave(0.93 * rate[i], decay) - spare
             pole = _degree_for_pole(2 * link.clearance / link.lengths[i], decay)
             order = max(max(wave, pole + wave / 4), float(_MIN_ORDER))
-            link.orders[i] = (
-                1 if not link.lengths[i] else math.ceil(order) if order < 1e15 else 10**15
-            )
+            order = order if link.lengths[i] and link.amplitude else 1.0
+            link.orders[i] = math.ceil(order) if order < 1e15 else 10**15

@@ -30,6 +30,8 @@ SETTINGS: dict[str, tuple[str, str, float]] = {
     "wavelength": ("Wavelength", "m", 1),
     "frequency": ("Frequency", "GHz", 1e9),
     "max_rotation": ("Largest rotation", "rad", 1),
+    "scatterers": ("Number of scatterers", "", 1),
+    "rician_factor": ("Rician factor", "", 1),
     "spacing": ("Element spacing", "m", 1),
     "fourier_terms": ("Fourier terms an axis", "", 1),
 }

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import Array
-from ..scenario import size_of
+from ..antennas import size_of
 from .canvas import Width, inches, new_figure
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from .._version import __version__
 from ..batch import outcomes, reason
 from ..channel.grid import Grid
 from ..channel.prepared import Channel, wrap
-from ..channel.reduced import reduce
+from ..channel.reduction import reduce
 from ..design import request_of
 from ..pipeline import Request
 from ..runtime import pools, threads

@@ -1,0 +1,167 @@
+"""What a scenario is made of: apertures, point antennas and scatterers."""
+
+import cmath
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._checks import Array
+from ._doubts import doubt
+
+Numbers = Sequence[float] | Array
+
+
+@dataclass(frozen=True)
+class Aperture:
+    """A rectangular continuous aperture, or a line.
+
+    Its point (x, y) lies at ``center + Rx Ry Rz [x, y, 0]``.
+
+    Parameters
+    ----------
+    size : (2,)
+        Side lengths along its own x and y, in metres. With one side of 0 it is a line, which has
+        one node of weight 1 across it.
+    center : (3,)
+        Position in metres.
+    rotation : (3,)
+        Right-handed angles of Rx, Ry and Rz, in radians.
+    polarization : str
+        Letters of "xyz": the axes of its own frame along which it carries current or senses the
+        field. With P > 1, a function on it has shape (n, P, d), in the order of the letters.
+    """
+
+    size: Numbers
+    center: Numbers = (0.0, 0.0, 0.0)
+    rotation: Numbers = (0.0, 0.0, 0.0)
+    polarization: str = "y"
+
+    def __post_init__(self) -> None:
+        size = _checks.vector("size", self.size, 2, "non-negative")
+        if not any(size):
+            raise ValueError(f"size {size} has no side; give one a length, or use a PointAntenna")
+        vars(self).update(size=size, **_pose(self))
+
+
+@dataclass(frozen=True)
+class PointAntenna:
+    """A user at one point: a single node of weight 1, posed and polarised like an `Aperture`."""
+
+    center: Numbers
+    rotation: Numbers = (0.0, 0.0, 0.0)
+    polarization: str = "y"
+
+    def __post_init__(self) -> None:
+        vars(self).update(_pose(self))
+
+
+Antenna = Aperture | PointAntenna
+
+
+@dataclass(frozen=True)
+class Scatterer:
+    """A point that sends the field that reaches it on in all directions.
+
+    Parameters
+    ----------
+    center : (3,)
+        Position in metres.
+    amplitude : complex
+        In metres: its radar cross-section is ``4 pi |amplitude|^2``.
+    """
+
+    center: Numbers
+    amplitude: complex
+
+    def __post_init__(self) -> None:
+        amplitude = self.amplitude
+        number = isinstance(amplitude, numbers.Complex) and not isinstance(amplitude, bool)
+        if not number or not cmath.isfinite(amplitude) or abs(amplitude) > 1e30:
+            raise ValueError(
+                f"amplitude must be one complex number of metres, up to 1e30; got {amplitude!r}"
+            )
+        center = _checks.vector("center", self.center, 3)
+        vars(self).update(center=center, amplitude=complex(amplitude))
+
+
+def checked_polarization(name: str, letters: Any) -> str:
+    """Return one to three different letters of "xyz"."""
+    wanted = f'{name} must be letters of "xyz", each at most once, such as "y" or "xy"'
+    if not isinstance(letters, str) or not letters:
+        raise ValueError(f"{wanted}; got {letters!r}")
+    for i, letter in enumerate(letters):
+        if letter not in "xyz" or letter in letters[:i]:
+            fault = "repeats" if letter in "xyz" else "has the unknown letter"
+            raise ValueError(f"{wanted}; {letters!r} {fault} {letter!r}")
+    return str(letters)
+
+
+def size_of(antenna: Antenna) -> Numbers:
+    """Side lengths; those of a point antenna are zero."""
+    return antenna.size if isinstance(antenna, Aperture) else (0.0, 0.0)
+
+
+def frame_of(antenna: Antenna) -> Array:
+    """The matrix Rx Ry Rz. Its columns are the antenna's own x, y and normal."""
+    return np.reshape(axes_in_space(antenna), (3, 3)).T
+
+
+def axes_in_space(antenna: Antenna) -> tuple[float, ...]:
+    """The columns of `frame_of`, one after another."""
+    x, y, z = antenna.rotation
+    cx, cy, cz, sx, sy, sz = (
+        math.cos(x),
+        math.cos(y),
+        math.cos(z),
+        math.sin(x),
+        math.sin(y),
+        math.sin(z),
+    )
+    return (
+        *(cy * cz, cx * sz + sx * sy * cz, sx * sz - cx * sy * cz),
+        *(-cy * sz, cx * cz - sx * sy * sz, sx * cz + cx * sy * sz),
+        *(sy, -sx * cy, cx * cy),
+    )
+
+
+def clearance(bs: Aperture, user: Antenna) -> float:
+    """A lower bound on the distance from a user to the BS; not positive when they meet."""
+    distance = math.hypot(*user.center)
+    between_spheres = distance - (math.hypot(*bs.size) + math.hypot(*size_of(user))) / 2
+    if between_spheres > distance / 2:
+        return between_spheres
+    # Two rectangles are apart exactly when one of these directions separates them.
+    ours, theirs = np.eye(3), frame_of(user).T
+    directions = np.vstack([ours, theirs, np.cross(ours[:, None], theirs).reshape(9, 3)])
+    lengths = np.linalg.norm(directions, axis=1)
+    directions = directions[lengths > 1e-9] / lengths[lengths > 1e-9, None]
+    reach = abs(directions @ ours[:2].T) @ bs.size + abs(directions @ theirs[:2].T) @ size_of(user)
+    return max(between_spheres, float(np.max(abs(directions @ user.center) - reach / 2)))
+
+
+def distances(antenna: Antenna, points: Array) -> Array:
+    """From each of some points (n, 3) in space to the nearest point of an antenna."""
+    local = abs((points - antenna.center) @ frame_of(antenna))
+    return np.linalg.norm(np.maximum(local - np.array([*size_of(antenna), 0]) / 2, 0), axis=1)
+
+
+def doubt_angles(name: str, angles: Sequence[float]) -> None:
+    """Warn of angles that are more than a turn, and so probably in degrees."""
+    if max(map(abs, angles)) > 2 * math.pi + 1e-3:
+        text = ", ".join(f"{angle:g}" for angle in angles)
+        text = f"({text})" if len(angles) > 1 else text
+        doubt(
+            f"{name}={text} is more than a turn: angles are in radians. For degrees, give "
+            f"numpy.radians({text}), or {name}_deg in a file or to paper_scenario"
+        )
+
+
+def _pose(antenna: Antenna) -> dict[str, Any]:
+    pose = {key: _checks.vector(key, getattr(antenna, key), 3) for key in ("center", "rotation")}
+    doubt_angles("rotation", pose["rotation"])
+    return pose | {"polarization": checked_polarization("polarization", antenna.polarization)}
