@@ -7,11 +7,15 @@ stream's worth is the rate that it gains, less what it takes from the others and
 import math
 
 from .._checks import Array
+from ..runtime import blas
+from ..runtime.intrinsics import floats
 from ..runtime.jit import lean, whole
 from ..runtime.lanes import WIDTH, load, splat, store, total
+from . import dense
 from .streams import FIRST, GAIN, IMAGINARY, REAL, SECOND, WEIGHT, Streams, listen, signal_of
 
 _EFFORT = 150  # of one `_worth`, in the units of `Streams.span`
+_WORTH_BLAS = 20  # modes of one user
 
 
 @lean
@@ -63,19 +67,24 @@ def _worth(streams: Streams, k: int, beam: Array, price: float) -> float:
 
 
 @lean
-def _turn(streams: Streams, k: int, beam: Array, price: float) -> None:
-    """Turn `beam` towards the most gain for its power and interference, as `_worth` priced that."""
-    real, imaginary, image, cost = (
-        streams.real,
-        streams.imaginary,
-        streams.spare[0],
-        streams.spare[4:],
-    )
-    top, size = (
-        streams.problem.offsets[k],
-        streams.problem.offsets[k + 1] - streams.problem.offsets[k],
-    )
-    for a in range(size):  # the Cholesky factor L of the cost, with its diagonal inverted
+def _factor_cost(streams: Streams, top: int, size: int, price: float) -> None:
+    """Put the Cholesky factor L of a beam's cost in ``spare[4:]``, with its diagonal inverted."""
+    real, imaginary, cost = streams.real, streams.imaginary, streams.spare[4 : 4 + size, :size]
+    if size >= _WORTH_BLAS:
+        leaks, roots = streams.leaks[:size, : streams.span[0]], streams.slots[FIRST]
+        for j in range(leaks.shape[1]):
+            roots[j] = math.sqrt(max(streams.slots[SECOND, j], 0.0))
+        for a in range(size):
+            row, x, y = floats(leaks, a), real[top + a], imaginary[top + a]
+            for j in range(leaks.shape[1]):
+                row[2 * j], row[2 * j + 1] = x[j] * roots[j], -y[j] * roots[j]
+        blas.row_gram(leaks, cost)
+        dense.add_to_diagonal(cost, price)
+        if not blas.cholesky(cost):  # the loops below survive a pivot that rounding has spoilt
+            for a in range(size):
+                cost[a, a] = 1 / cost[a, a].real
+            return
+    for a in range(size):
         for b in range(a + 1):
             x = y = splat(0.0)
             for j in range(0, streams.span[0], WIDTH):
@@ -90,6 +99,14 @@ def _turn(streams: Streams, k: int, beam: Array, price: float) -> None:
             cost[a, b] = (
                 complex(entry.real * scale, entry.imag * scale) if b < a else complex(scale)
             )
+
+
+@lean
+def _turn(streams: Streams, k: int, beam: Array, price: float) -> None:
+    """Turn `beam` towards the most gain for its power and interference, as `_worth` priced that."""
+    image, cost, top = streams.spare[0], streams.spare[4:], streams.problem.offsets[k]
+    size = streams.problem.offsets[k + 1] - top
+    _factor_cost(streams, top, size, price)
     for _ in range(2):
         for a in range(size):  # image = beam unused L^-H, and then beam = image L^-1
             entry = 0j

@@ -30,6 +30,7 @@ class Streams(NamedTuple):
     slots: Array
     unused: Array  # (n, m): each user's block of G - G Q^H M Q G, which a new stream would get
     spare: Array  # (m + 4, n), scratch
+    leaks: Array  # (m, slots), scratch
 
 
 @helper
@@ -47,6 +48,7 @@ def no_streams(problem: Problem) -> Streams:
         dense.reals(whole(SECOND + 1), size),
         dense.matrix(rows, width),
         dense.matrix(width + 4, rows),
+        dense.matrix(width, size),
     )
     streams.span[0] = size
     clear(streams)
@@ -76,7 +78,7 @@ def clear(streams: Streams) -> None:
 @lean
 def _update(streams: Streams, factor: float, sign: float) -> None:
     """With r in ``spare[0]`` and v in the scratch rows, take ``factor v^T r`` from the tables."""
-    problem, span, users, _, _, real, imaginary, slots, unused, spare = streams
+    problem, span, users, _, _, real, imaginary, slots, unused, spare, _ = streams
     offsets, row, rows = problem.offsets, spare[0], problem.gram.shape[0]
     span[2] += (rows + span[0]) * (span[0] + 8) + 4 * rows * problem.width
     for j in range(0, span[0], WIDTH):
@@ -129,7 +131,7 @@ def signal_of(streams: Streams, k: int, beam: Array) -> float:
 @lean
 def add(streams: Streams, k: int, beam: Array) -> None:
     """Give user k a stream in the first free slot; `beam` is its row of the uplink."""
-    problem, span, users, taken, uplink, real, imaginary, slots, _, spare = streams
+    problem, span, users, taken, uplink, real, imaginary, slots, _, spare, _ = streams
     gram, offsets, row, new = problem.gram, problem.offsets, spare[0], 0
     top, size = offsets[k], offsets[k + 1] - offsets[k]
     while users[new] >= 0:
@@ -163,7 +165,7 @@ def add(streams: Streams, k: int, beam: Array) -> None:
 @lean
 def drop(streams: Streams, i: int) -> None:
     """Free slot i. Its row of the uplink stays until the slot is used again."""
-    _, span, users, taken, _, real, imaginary, slots, _, spare = streams
+    _, span, users, taken, _, real, imaginary, slots, _, spare, _ = streams
     rows = spare.shape[1]
     for c in range(rows):
         spare[0, c] = complex(real[c, i], imaginary[c, i])
