@@ -34,7 +34,7 @@ from .measure import (
     sized,
     timed,
 )
-from .workloads import MATRICES, POINTS, WORKLOADS, drop, gaussian, rate_of
+from .workloads import MATRICES, PHYSICS, POINTS, WORKLOADS, drop, gaussian, rate_of
 
 DROPS = [drop(seed) for seed in range(sized(20, 1))]
 ONE_THREAD = mock.patch.dict(os.environ, CAPABEAM_THREADS="1")
@@ -95,6 +95,35 @@ def methods():
             ("2.4 GHz, 0.25 m²", name, readable(seconds), f"{seconds / ours[0]:.0f}", f"{rate:.1f}")
         )
     return markdown(("Setup", "Method", "Median", "Times the default", "Sum rate"), rows)
+
+
+def physics():
+    cases = [("The paper's setup", {}), *PHYSICS.values()]
+
+    def measure(scenario):
+        seconds, solution = timed(partial(cb.solve, scenario), 3)
+        gap = 1 - solution.sum_rate / solution.upper_bound
+        return seconds, timed(partial(cb.prepare, scenario), 3)[0] / seconds, gap, solution.sum_rate
+
+    runs = np.array(
+        [[measure(drop(seed, **own)) for _, own in cases] for seed in range(len(DROPS))]
+    )
+    rows = [
+        (
+            title,
+            readable(np.median(seconds)),
+            f"{np.median(seconds / runs[:, 0, 0]):.1f}",
+            *(f"{np.median(fraction):.0%}" for fraction in (preparing, gaps)),
+            f"{rates.mean():.1f}",
+        )
+        for (title, _), (seconds, preparing, gaps, rates) in zip(
+            cases, runs.transpose(1, 2, 0), strict=True
+        )
+    ]
+    return markdown(
+        ("Channel", "Median", "Times the plain", "In `prepare`", "Gap to the bound", "Sum rate"),
+        rows,
+    )
 
 
 def sizes():
@@ -327,7 +356,19 @@ def errors():
     return markdown(("`accuracy`", "Largest relative error", "Median time, paper's setup"), rows)
 
 
-PERFORMANCE = (headline, stages, methods, sizes, matrices, efforts, sweeps, startup, points, fill)
+PERFORMANCE = (
+    headline,
+    stages,
+    methods,
+    physics,
+    sizes,
+    matrices,
+    efforts,
+    sweeps,
+    startup,
+    points,
+    fill,
+)
 ACCURACY = (errors, grids)
 
 

@@ -144,7 +144,20 @@ CASES = {
     ),
 }
 
+# Changes to the paper's setup.
+PHYSICS = {
+    "dual": ('"xy" at both ends', {"polarization": "xy"}),
+    "triple": ('"xyz" at both ends', {"polarization": "xyz"}),
+    "weak_scatterers": (
+        "20 scatterers, Rician factor 1000",
+        {"scatterers": 20, "rician_factor": 1000},
+    ),
+    "scatterers": ("20 scatterers, Rician factor 10", {"scatterers": 20}),
+    "blocked": ("20 scatterers, no line of sight", {"scatterers": 20, "rician_factor": 0}),
+}
+
 WORKLOADS = {
+    **{name: lambda own=own: _solving(drop(**own)) for name, (_, own) in PHYSICS.items()},
     **{name: lambda case=case: next(case.calls(0)) for name, case in CASES.items()},
     "points_numpy": lambda: partial(_numpy_loop, [drop(s, **POINTS) for s in range(sized(200, 4))]),
     "fourier": lambda: _solving(drop(), method="fourier"),

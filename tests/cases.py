@@ -85,6 +85,37 @@ def random_geometry(kind, seed):
     return cb.Scenario(wavelength, cb.Aperture(bs), users, **settings)
 
 
+def random_paths(seed, **changes):
+    """Any polarisations, lines and points, with scatterers; 44 and 24 nodes an axis resolve it."""
+    generator = np.random.default_rng(seed)
+    wavelength = 10 ** generator.uniform(-2, -0.7)
+
+    def letters():
+        return "".join(generator.permutation(list("xyz"))[: generator.integers(1, 4)])
+
+    def sides(longest):
+        kept = [(1, 1), (1, 1), (1, 0), (0, 1)][generator.integers(4)]
+        return wavelength * generator.uniform(0.7, longest, 2) * kept
+
+    def place():
+        return wavelength * generator.uniform((-25, -25, 12), (25, 25, 60))
+
+    users = []
+    for _ in range(generator.integers(2, 5)):
+        pose = place(), generator.uniform(-1.5, 1.5, 3), letters()
+        users.append(
+            cb.Aperture(sides(3), *pose) if generator.random() < 0.75 else cb.PointAntenna(*pose)
+        )
+    amplitudes = 5 * wavelength * gaussian(generator.integers(0, 7), seed)
+    settings = {
+        "current_budget": 10 ** generator.uniform(-4, 0),
+        "scatterers": [cb.Scatterer(place() * (1, 1, 0.7), own) for own in amplitudes],
+        "line_of_sight": (generator.random(len(users)) < 0.7) | (not len(amplitudes)),
+    }
+    bs = cb.Aperture(sides(6), polarization=letters())
+    return cb.Scenario(wavelength, bs, users, **settings | changes)
+
+
 def beamformers(solution):
     return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
 

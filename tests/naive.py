@@ -155,6 +155,21 @@ def matrices(scenario, bs_rule, user_rule):
     return dense
 
 
+def fourier_matrices(scenario, bs_order=44, user_order=24):
+    """The dense channels between the Fourier bases."""
+
+    def basis(antenna, order):
+        points, weights = grid(size_of(antenna), order)
+        waves = fourier_basis(size_of(antenna), scenario.wavelength, points)
+        return np.kron(waves * weights[:, None] ** 0.5, np.eye(len(antenna.polarization)))
+
+    sampled = matrices(scenario, lambda s: grid(s, bs_order), lambda s: grid(s, user_order))
+    return [
+        basis(user, user_order).conj().T @ h @ basis(scenario.bs, bs_order)
+        for user, h in zip(scenario.users, sampled, strict=True)
+    ]
+
+
 def water_fill(gains, power, weights=1.0):
     """The weighted rate and the powers, by bisection on the level."""
     gains = np.maximum(gains, 1e-300)

@@ -12,19 +12,7 @@ from capabeam.solution import channel_of
 from capabeam.solver import bounds
 
 from . import cases, naive
-
-
-def assert_achieved(scenario, solution, bs_order=64, user_order=20, rtol=1e-5):
-    rates, current, errors = naive.judge(
-        scenario, solution.beamformer, bs_order, user_order, solution.combiner
-    )
-    assert abs(rates - solution.rates).sum() <= rtol * solution.sum_rate
-    assert current == pytest.approx(scenario.current_budget, rel=rtol / 10, abs=0)
-    assert solution.currents.sum() == pytest.approx(scenario.current_budget, rel=1e-12, abs=0)
-    implied = [-np.linalg.slogdet(error)[1] / np.log(2) for error in errors]
-    assert abs(implied - solution.rates).sum() <= rtol * solution.sum_rate + 1e-14
-    weights = 1.0 if scenario.weights is None else np.array(scenario.weights)
-    assert (weights * rates).sum() <= solution.upper_bound
+from .checks import assert_achieved
 
 
 @pytest.mark.parametrize("name", cases.names("single_user"))

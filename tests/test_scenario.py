@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import capabeam as cb
-from capabeam.scenario import clearance, frame_of
+from capabeam.antennas import clearance, frame_of
 
 BS = cb.Aperture((2, 2))
 USER = cb.Aperture((0.5, 0.5), (0, 0, 20))
@@ -39,7 +39,7 @@ def test_a_bad_field_is_named(field, value):
 @pytest.mark.parametrize(
     ("field", "value"),
     [
-        *[("size", v) for v in ((0, 1), (1, -1), (1, np.nan), (1,), (1, 1, 1), 1, [1, [1]])],
+        *[("size", v) for v in ((0, 0), (1, -1), (1, np.nan), (1,), (1, 1, 1), 1, [1, [1]])],
         ("center", (0, 0)),
         ("center", (0, 0, np.inf)),
         ("rotation", (0, np.nan, 0)),

@@ -73,7 +73,7 @@ def test_other_spellings(load, old, new):
         ('"30 deg"', "30", '"30 deg" or "30 rad"'),
         ("5.6e-3", "nan", "noise_variance"),
         ("5.6e-3", "true", "noise_variance"),
-        ('"30 cm"', "0", r"users\[0\]: size"),
+        ('"30 cm"', "-1", r"users\[0\]: size"),
         ("weights", "wavelength = 1\nweights", "not both"),
         ("weights", "z_range = [1, 2]\nweights", "z_range has no effect"),
         ("weights", "bs = {size = 1}\nweights", "bs_size is given twice"),

@@ -35,7 +35,8 @@ def plot_currents(solution: "Solution", *, width: Width = None) -> Any:
         for k, (sides, amplitude, first) in enumerate(views):
             top, bottom = columns[k]
             phase = np.ma.masked_where(abs(first) <= _FAINT * abs(first).max(), np.angle(first))
-            _show(top, amplitude, sides, "Amplitude (A/m)", "viridis", 0, peak)
+            unit = "A/m" if sides.all() else "A/√m"
+            _show(top, amplitude, sides, f"Amplitude ({unit})", "viridis", 0, peak)
             _show(bottom, phase, sides, "Phase from focus (rad)", "twilight", -np.pi, np.pi)
             count, part = solution.streams[k], (sides < solution.scenario.bs.size).any()
             top.set_title(
