@@ -29,6 +29,7 @@ def scenario(name):
     case = BY_NAME[name]
     users = [(cb.Aperture if "size" in user else cb.PointAntenna)(**user) for user in case["users"]]
     keys = ("current_budget", "noise_variance", "weights", "streams", "line_of_sight")
+    keys += ("power_budget", "surface_resistance")
     settings = {key: case[key] for key in keys if key in case}
     settings["scatterers"] = [
         cb.Scatterer(own["center"], complex(*own["amplitude"]))

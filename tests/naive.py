@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from scipy.special import spherical_jn
 
 
 def grid(size, order):
@@ -168,6 +169,33 @@ def fourier_matrices(scenario, bs_order=44, user_order=24):
         basis(user, user_order).conj().T @ h @ basis(scenario.bs, bs_order)
         for user, h in zip(scenario.users, sampled, strict=True)
     ]
+
+
+def coupling(scenario, points):
+    """The closed form of c(s - s'), with a row and a column for each point and polarisation."""
+    kappa, axes = (
+        2 * np.pi / scenario.wavelength,
+        ["xyz".index(t) for t in scenario.bs.polarization],
+    )
+    d = np.pad(points[:, None] - points, ((0, 0), (0, 0), (0, 1)))
+    distance, eye = np.linalg.norm(d, axis=2)[..., None, None], np.eye(len(axes))
+    outer = d[..., axes, None] * d[..., None, axes] / np.maximum(distance, 1e-100) ** 2
+    j0, j2 = (spherical_jn(n, kappa * distance) for n in (0, 2))
+    kernel = 30 * kappa**2 * (2 / 3 * j0 * eye + (outer - eye / 3) * j2)
+    return kernel.transpose(0, 2, 1, 3).reshape(len(points) * len(axes), -1)
+
+
+def resistance_of(scenario):
+    copper = np.sqrt(np.pi * 299792458 / scenario.wavelength * 4e-7 * np.pi / 5.8e7)
+    return scenario.surface_resistance or copper
+
+
+def watts(scenario, beamformer, rule):
+    """The power radiated and lost, on points and weights of the BS."""
+    points, weights = rule[0], each(rule[1], scenario.bs)[:, None]
+    v = np.hstack([flat(beamformer(k, points)) for k in range(len(scenario.users))])
+    radiated = np.vdot(weights * v, coupling(scenario, points) @ (weights * v)).real / 2
+    return radiated, resistance_of(scenario) / 2 * np.vdot(v, weights * v).real
 
 
 def water_fill(gains, power, weights=1.0):

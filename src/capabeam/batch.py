@@ -127,7 +127,7 @@ def solve_batch(
                 column[index] = getattr(outcome, name)
             own, statuses[index] = (index, slice(len(outcome.rates))), outcome.status
             rates[own], streams[own] = outcome.rates, outcome.streams
-            room -= 8 * channel_of(outcome).gram.nbytes + 4e3 * len(outcome.rates)
+            room -= channel_of(outcome).nbytes + 4e3 * len(outcome.rates)
             if room > 0:
                 kept[index] = outcome
     shared = {

@@ -5,6 +5,7 @@ from typing import Any
 from . import _checks, pipeline
 from ._names import name_of
 from .channel.functional import Functional
+from .channel.limits import check_watts
 from .channel.methods import method_named
 from .channel.prepared import Channel, unwrap
 from .runtime import pools
@@ -13,7 +14,10 @@ from .schemes import Scheme
 from .settings import PRECODERS, Settings, takes
 from .solution import Solution, channel_of
 
-_FOREIGN = "channel must come from prepare() for this scenario's method and geometry"
+_FOREIGN = (
+    "channel must come from prepare() for this scenario's method and geometry, and for its kind "
+    "of budget and surface_resistance"
+)
 
 
 @takes("solve")
@@ -25,7 +29,7 @@ def solve(
     accuracy: float | None = None,
     **settings: Any,
 ) -> Solution:
-    """Design beamformers that maximise the weighted sum rate within the current budget.
+    """Design beamformers that maximise the weighted sum rate within the budget.
 
     Parameters
     ----------
@@ -77,6 +81,8 @@ def drop_of(
 ) -> pipeline.Drop:
     """Check one scenario, and find it a channel: the caller's, or that of its start."""
     request.method.doubt(checked_scenario(scenario))
+    if scenario.power_budget is not None:
+        check_watts(scenario, request.settings.accuracy, request.settings.grid)
     known = channel_of(start) if isinstance(start, Solution) else None
     if channel is not None:
         known = unwrap(channel) if isinstance(channel, Channel) else None

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ._checks import Array, Frozen
 from ._progress import stage
-from .channel.beamformers import Beamformer, Rule, checked_beamformers, settled, transmit
+from .channel.beamformers import Beamformer, Rule, checked_beamformers, settled, transmit, with_band
+from .channel.functional import Functional
+from .channel.impedance import impedance_of
 from .channel.methods import method_named
 from .channel.whole import Whole
 from .kernels.woodbury import downlink_rate
 from .runtime import pools, threads
-from .scenario import Scenario, checked_scenario, weights_of
+from .scenario import Scenario, checked_scenario, resistance_of, weights_of
 from .settings import Settings, takes
 
 
@@ -30,6 +32,9 @@ class Evaluation(Frozen):
         ``sum_k int |v_k|^2``, in A^2. Compare it with the budget: nothing is rescaled.
     error : float
         An estimate of the error in `sum_rate`: the rates' total change on the last refinement.
+    radiated_power, lost_power : float or None
+        In watts, if the scenario has a `power_budget` or a `surface_resistance`. Their sum is
+        what that budget limits.
     """
 
     rates: Array
@@ -37,6 +42,8 @@ class Evaluation(Frozen):
     weighted_sum_rate: float
     current: float
     error: float
+    radiated_power: float | None = None
+    lost_power: float | None = None
 
 
 @takes("channel")
@@ -48,7 +55,7 @@ def evaluate(
 ) -> Evaluation:
     """The rates ``log2 det(I + int int a_kk^H J^-1 a_kk)`` of the paper's Proposition 1.
 
-    The grid on the BS is refined until the rates and the current settle to `accuracy`. If they
+    The grid on the BS is refined until the rates, the current and any power settle to `accuracy`. If they
     do not, as for a discontinuous function, a `ResolutionWarning` says so.
 
     Parameters
@@ -64,30 +71,38 @@ def evaluate(
     users = len(checked_scenario(scenario).users)
     beamformers = checked_beamformers("beamformers", beamformers, users)
     hardware.doubt(scenario)
-    stage("integrating the beamformers")
+    impedance, loss = None, resistance_of(scenario) / 2
     with pools.serial_blas():
+        if scenario.power_budget or scenario.surface_resistance:
+            # Whatever the hardware, its rule takes a current's moments against these functions.
+            impedance = impedance_of(scenario, Functional(), 0.0, checked.memory_limit)
+        stage("integrating the beamformers")
         whole = Whole(scenario, hardware, checked.memory_limit)
 
-        def measure(rules: list[Rule]) -> tuple[Array, float]:
+        def measure(rules: list[Rule]) -> Evaluation:
             with pools.wide_blas(threads.limit()):
-                received, edges, current = transmit(beamformers, whole.transmit, rules)
-            rates = rates_of(whole.heard(received), edges)
-            if not np.isfinite([*rates, current]).all():
-                raise ValueError("the beamformers overflow; scale them to the current budget")
-            return rates, current
+                sent = transmit(beamformers, whole.transmit, rules, impedance=impedance)
+            rates = rates_of(whole.heard(sent.received), sent.edges)
+            if not np.isfinite([*rates, sent.current, sent.radiated]).all():
+                raise ValueError("the beamformers overflow; scale them to the budget")
+            sums = float(rates.sum()), float(rates @ weights_of(scenario))
+            watts = (sent.radiated, loss * sent.current) if impedance else ()
+            return Evaluation(rates, *sums, sent.current, 0.0, *watts)
 
-        (rates, current), coarse = settled(
-            measure, _change, whole.transmit.terms, hardware, checked.accuracy
-        )
-    error = float(abs(rates - coarse[0]).sum())
-    return Evaluation(
-        rates, float(rates.sum()), float(rates @ weights_of(scenario)), current, error
+        terms = with_band(whole.transmit, impedance)
+        fine, coarse = settled(measure, _change, terms, hardware, checked.accuracy)
+    return replace(fine, error=float(abs(fine.rates - coarse.rates).sum()))
+
+
+def _change(fine: Evaluation, coarse: Evaluation) -> float:
+    radiated, before, lost = (
+        w or 0.0 for w in (fine.radiated_power, coarse.radiated_power, fine.lost_power)
     )
-
-
-def _change(fine: tuple[Array, float], coarse: tuple[Array, float]) -> float:
-    rates = abs(fine[0] - coarse[0]).sum() / (fine[0].sum() + 1e-13)
-    return max(rates, abs(fine[1] - coarse[1]) / (fine[1] or 1))
+    return max(
+        abs(fine.rates - coarse.rates).sum() / (fine.sum_rate + 1e-13),
+        abs(fine.current - coarse.current) / (fine.current or 1),
+        abs(radiated - before) / (radiated + lost or 1),
+    )
 
 
 def rates_of(heard: Sequence[Array], edges: Array) -> Array:

@@ -23,6 +23,8 @@ _KINDS = {
     "max_rotation": "angle",
     "current_budget": "current",
     "snr_db": "level",
+    "power_budget": "watts",
+    "surface_resistance": "resistance",
     "noise_variance": "noise",
     "weights": "number",
     "streams": "number",
@@ -35,7 +37,7 @@ _KINDS = {
 }
 SETTINGS = tuple(_KINDS)
 # Ways to give one quantity.
-ALTERNATIVES = (("wavelength", "frequency"), ("current_budget", "snr_db"))
+ALTERNATIVES = (("wavelength", "frequency"), ("current_budget", "snr_db", "power_budget"))
 _ANTENNA = {"size": "length", "center": "length", "rotation": "angle", "polarization": "letters"}
 
 

@@ -21,14 +21,14 @@ from .runtime.heap import parts
 from .scenario import Scenario, caps_of, noise_of, snr_of, weights_of
 from .schemes import Scheme, run_scheme
 from .settings import FINEST_ACCURACY, Settings
-from .solution import Solution, beamformers_of, channel_of, coefficients_of
+from .solution import Solution, beamformers_of, channel_of, coefficients_of, spent_by
 from .solver import linear, published
 from .solver.bounds import upper_bound
 from .solver.problem import Design, Problems
 from .solver.search import Warm, search
 from .status import Status
 
-_OVERWHELMED = "rounding overwhelmed this design; lower current_budget / noise_variance"
+_OVERWHELMED = "rounding overwhelmed this design; lower the budget, or raise noise_variance"
 
 
 class Request(NamedTuple):
@@ -156,7 +156,7 @@ def _judged(request: Request, scheme: Scheme, scenario: Scenario, channel: Reduc
         rates, reached, problems = measure(judge, gram)
     if not math.isfinite(reached):
         raise ValueError(_OVERWHELMED)
-    spent = np.split(np.vecdot(rows, rows).real, edges[1:-1])
+    spent = np.array([own.sum() for own in np.split(np.vecdot(rows, rows).real, edges[1:-1])])
     return Solution(
         rates=rates,
         sum_rate=float(rates.sum()),
@@ -166,7 +166,7 @@ def _judged(request: Request, scheme: Scheme, scenario: Scenario, channel: Reduc
         status=Status.CLOSED_FORM,
         iterations=0,
         history=np.zeros(0),
-        currents=np.array([own.sum() for own in spent]),
+        currents=channel.currents_of(coefficients, np.diff(edges), spent),
         claimed_sum_rate=None,
         scenario=scenario,
         precoder=name_of(scheme),
@@ -184,7 +184,7 @@ def _channels(request: Request, drops: Sequence[Drop], accuracy: float) -> Itera
         for index, drop in enumerate(drops)
         if drop.channel is not None and drop.channel.serves(drop.scenario, accuracy)
     }
-    for part in parts({i: 8 * own.gram.nbytes for i, own in known.items()}, memory_limit):
+    for part in parts({i: own.nbytes for i, own in known.items()}, memory_limit):
         yield {index: known[index] for index in part}
     missing = [index for index in range(len(drops)) if index not in known]
     scenarios = [drops[index].scenario for index in missing]
@@ -242,15 +242,18 @@ def _heard(drop: Drop, space: Space) -> tuple[Array, Array]:
     """What the users receive of a drop's start at unit power, and its stream edges."""
     start = drop.start
     if isinstance(start, Solution) and channel_of(start) is space:
-        received, current = coefficients_of(start) @ space.gram, start.currents.sum()
+        received, spent = coefficients_of(start) @ space.gram, spent_by(start).sum()
         edges = np.cumsum([0, *start.streams])
     else:
         start = beamformers_of(start) if isinstance(start, Solution) else start
         start = beamformers.checked_beamformers("start", start, len(space.sizes))
-        received, edges, current = space.received(start)
+        received, edges, spent, _ = space.received(start)
+        if isinstance(space, Reduced) and space.current_gram is not None:
+            # The least power that gives the users the same fields.
+            spent = float(np.linalg.norm(received @ space.basis.mixing.conj().T)) ** 2
     for k, streams in enumerate(np.diff(edges)):
         check_streams(k, streams, caps_of(drop.scenario))
-    return received / math.sqrt(current or 1.0), edges
+    return received / math.sqrt(spent or 1.0), edges
 
 
 def _solution(
@@ -262,17 +265,18 @@ def _solution(
     claim: dict[str, Any] | None = None,
 ) -> Solution:
     fields = report(problems, b, _bound(request, channel, problems, b))
-    budget = scenario.current_budget
+    coefficients = problems.coefficients(b) * math.sqrt(scenario.budget)
+    currents = problems.users_of(b)["share"] * scenario.budget
     if claim is not None:
         fields["history"] = claim["history"]
     return Solution(
         **fields,
-        currents=problems.users_of(b)["share"] * budget,
+        currents=channel.currents_of(coefficients, fields["streams"], currents),
         claimed_sum_rate=None if claim is None else claim["sum_rate"],
         scenario=scenario,
         precoder=str(request.precoder),
         _channel=channel,
-        _coefficients=problems.coefficients(b) * math.sqrt(budget),
+        _coefficients=coefficients,
         _loose=request.settings.algorithm != "published",
     )
 

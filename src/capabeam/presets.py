@@ -49,6 +49,8 @@ def paper_scenario(
     scatterers: int | Sequence[Scatterer | Mapping[str, Any]] = (),
     rician_factor: float | str | None = None,
     line_of_sight: bool | float | Numbers = True,
+    power_budget: float | str | None = None,
+    surface_resistance: float | str | None = None,
 ) -> Scenario:
     """Draw one drop of the paper's setup; each keyword overrides one setting.
 
@@ -71,7 +73,7 @@ def paper_scenario(
         The box in which centres are uniform, in metres.
     max_rotation, max_rotation_deg : float
         One of the two. Each angle is uniform within plus or minus this, in radians or degrees.
-    current_budget, noise_variance, weights, streams, line_of_sight
+    current_budget, noise_variance, weights, streams, line_of_sight, power_budget, surface_resistance
         As in `Scenario`.
     distance : float
         Moves each drawn user along its direction to this range, in metres.
@@ -91,7 +93,11 @@ def paper_scenario(
             raise ValueError("give max_rotation or max_rotation_deg, not both")
         _, radians = keys.parse_setting("max_rotation_deg", max_rotation_deg)
         given["max_rotation"] = f"{radians!r} rad"
-    for one, other in (("wavelength", "frequency"), *(("bs", key) for key in _OF_THE_BS)):
+    for one, other in (
+        ("wavelength", "frequency"),
+        ("snr_db", "power_budget"),
+        *(("bs", key) for key in _OF_THE_BS),
+    ):
         if given[one] is not None and given[other] is not None:
             raise ValueError(f"give {one} or {other}, not both")
     if snr_db is not None and current_budget != 1.0:
@@ -127,7 +133,7 @@ def _drop(seed: Any, given: dict[str, Any]) -> Scenario:
     with trusting():
         drawn = _draw(seed, given)
     kept = "current_budget", "noise_variance", "weights", "streams", "line_of_sight"
-    fields = {key: given[key] for key in kept} | drawn
+    fields = {key: given[key] for key in (*kept, "power_budget", "surface_resistance")} | drawn
     return Scenario(0.0107 if wavelength is None else wavelength, bs, **fields)
 
 

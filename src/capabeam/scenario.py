@@ -14,6 +14,7 @@ from .antennas import Antenna, Aperture, Numbers, PointAntenna, Scatterer, clear
 
 SPEED_OF_LIGHT = 299_792_458.0
 IMPEDANCE = 120 * math.pi
+_PERMEABILITY, _COPPER = 4e-7 * math.pi, 5.8e7  # H/m and S/m
 
 
 class ContactError(ValueError):
@@ -44,6 +45,11 @@ class Scenario:
     scatterers : sequence of Scatterer
     line_of_sight : bool or (K,)
         Whether a user has the direct path. A number from 0 to 1 scales its amplitude.
+    power_budget : float, optional
+        Limit on the power that is radiated and lost, in watts, with mutual coupling. It replaces
+        `current_budget`.
+    surface_resistance : float, optional
+        Z of the BS, in ohms: it loses ``Z / 2 int |v|^2 ds`` watts. The default is copper's.
     """
 
     wavelength: float
@@ -55,6 +61,8 @@ class Scenario:
     streams: int | Sequence[int] | Array | None = None
     scatterers: Sequence[Scatterer] = ()
     line_of_sight: bool | float | Numbers = True
+    power_budget: float | None = None
+    surface_resistance: float | None = None
 
     def __post_init__(self) -> None:
         _check_base_station(self.bs)
@@ -71,8 +79,27 @@ class Scenario:
             scatterers=_checked_scatterers(self.scatterers),
             line_of_sight=checked_sight(self.line_of_sight, count),
         )
+        for name in ("power_budget", "surface_resistance"):
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = _checks.number(name, value)
         _check_clearance(self)
         _doubt_wavelength(self.wavelength, self.bs)
+
+    @property
+    def budget(self) -> float:
+        """The one that holds: `power_budget` if that is set, and otherwise `current_budget`."""
+        return self.power_budget or self.current_budget
+
+
+def unit_of(scenario: Scenario) -> str:
+    """The unit of the budget."""
+    return "A^2" if scenario.power_budget is None else "W"
+
+
+def resistance_of(scenario: Scenario) -> float:
+    """The surface resistance of the BS."""
+    frequency = SPEED_OF_LIGHT / scenario.wavelength
+    return scenario.surface_resistance or math.sqrt(math.pi * frequency * _PERMEABILITY / _COPPER)
 
 
 def _each(value: Any, default: Any, scenario: Scenario) -> Sequence[Any]:
@@ -116,20 +143,29 @@ def checked_scenario(scenario: Scenario) -> Scenario:
 
 
 def snr_of(scenario: Scenario) -> Sequence[float]:
-    """The current budget over each user's noise variance."""
-    ratios = [scenario.current_budget / noise for noise in noise_of(scenario)]
+    """The budget over each user's noise variance."""
+    ratios = [scenario.budget / noise for noise in noise_of(scenario)]
     if not 1e-60 <= min(ratios) <= max(ratios) <= 1e60:
+        name = "current" if scenario.power_budget is None else "power"
         raise ValueError(
-            f"current_budget / noise_variance is {ratios}, outside the range of 1e-60 to 1e60; "
+            f"{name}_budget / noise_variance is {ratios}, outside the range of 1e-60 to 1e60; "
             "check their units"
         )
     return ratios
 
 
 def same_geometry(one: Scenario, other: Scenario) -> bool:
-    """Whether two scenarios have the same channel."""
+    """Whether two scenarios have the same channel, and the same cost of a current."""
     ours, theirs = (
-        (s.wavelength, s.bs, s.users, scatterers_of(s), sight_of(s)) for s in (one, other)
+        (
+            s.wavelength,
+            s.bs,
+            s.users,
+            scatterers_of(s),
+            sight_of(s),
+            s.power_budget and resistance_of(s),
+        )
+        for s in (one, other)
     )
     return ours == theirs
 

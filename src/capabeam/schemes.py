@@ -9,7 +9,7 @@ from ._checks import Array
 from ._names import name_of
 from .channel.prepared import Channel, wrap
 from .channel.reduced import Reduced
-from .scenario import Scenario, caps_of
+from .scenario import Scenario, caps_of, unit_of
 
 Scheme = Callable[[Scenario, Channel], Any]
 
@@ -41,11 +41,12 @@ def run_scheme(scheme: Scheme, scenario: Scenario, channel: Reduced) -> tuple[Ar
             )
         blocks.append(matrix.conj().T)
     rows = np.vstack(blocks, dtype=complex)
-    spent, budget = np.vdot(rows, rows).real, scenario.current_budget
+    spent, budget = np.vdot(rows, rows).real, scenario.budget
     if not spent <= budget * (1 + _ROUNDING):
+        unit = unit_of(scenario)
         raise ValueError(
-            f"{name} spends {spent:.7g} A^2, which is {spent - budget:.3g} A^2 "
-            f"({100 * (spent / budget - 1):.3g}%) over the budget of {budget:.7g} A^2; scale the "
-            "matrices so that their squared entries sum to at most that"
+            f"{name} spends {spent:.7g} {unit}, which is {spent - budget:.3g} {unit} "
+            f"({100 * (spent / budget - 1):.3g}%) over the budget of {budget:.7g} {unit}; scale the "
+            "matrices so that their squared entries sum to at most scenario.budget"
         )
     return rows * (budget / max(spent, budget)) ** 0.5, np.cumsum([0, *map(len, blocks)])

@@ -17,13 +17,13 @@ from .channel.basis import unit_phases
 from .channel.beamformers import Beamformer
 from .channel.grams import side_tables
 from .channel.prepared import unwrap
-from .channel.reduced import Reduced
+from .channel.reduced import Reduced, users_parts
 from .channel.reduction import judge_of
 from .channel.series import Series, squeezed
 from .kernels.woodbury import update_combiners
 from .report import Report
 from .runtime import pools
-from .scenario import Scenario, from_record, noise_of, same_geometry, to_record
+from .scenario import Scenario, from_record, noise_of, resistance_of, same_geometry, to_record
 from .solver.problem import Status
 
 FORMAT = "capabeam-solution"
@@ -51,7 +51,9 @@ class Solution(Report):
     history : (iterations,)
         The weighted sum rate after each iteration; on a fixed grid, as the grid sees it.
     currents : (K,)
-        Each user's part of the budget, in A^2.
+        Each user's squared current, in A^2.
+    radiated_power, lost_power : float or None
+        Under a `power_budget`, its two parts, in watts.
     claimed_sum_rate : float or None
         On a fixed grid, the sum rate by that grid's own integrals.
     scenario : Scenario
@@ -78,6 +80,19 @@ class Solution(Report):
     def method(self) -> str:
         """The name of the method."""
         return self._channel.method.name
+
+    @property
+    def lost_power(self) -> float | None:
+        """The watts that become heat, if the budget is in watts."""
+        if self.scenario.power_budget is None:
+            return None
+        return resistance_of(self.scenario) / 2 * float(self.currents.sum())
+
+    @property
+    def radiated_power(self) -> float | None:
+        """The watts that leave the BS, if the budget is in watts."""
+        lost = self.lost_power
+        return None if lost is None else max(float(spent_by(self).sum()) - lost, 0.0)
 
     def beamformer(self, k: int, points: Any) -> Array:
         """v_k(s): from points (n, 2) on the BS, in metres, to (n, d_k). Zero off the aperture.
@@ -188,6 +203,14 @@ def _decoupling(received: Array, streams: slice) -> Array:
 def beamformers_of(solution: Solution) -> list[Beamformer]:
     """A solution's beamformers as the callables that `evaluate` takes."""
     return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
+
+
+def spent_by(solution: Solution) -> Array:
+    """Each user's part of the budget, in its unit."""
+    if solution.scenario.power_budget is None:
+        return solution.currents
+    with pools.serial_blas():
+        return users_parts(solution._coefficients, solution._channel.gram, solution.streams)
 
 
 def channel_of(solution: Solution) -> Reduced:

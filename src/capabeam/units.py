@@ -14,6 +14,8 @@ UNITS: dict[str, dict[str, float]] = {
     "current": {"A^2": 1},
     "noise": {"V^2": 1},
     "power": {"W": 1, "mW": 1e-3, "dBm": 1e-3, "dBW": 1, "dB": 1},
+    "watts": {"W": 1, "mW": 1e-3, "dBm": 1e-3, "dBW": 1},
+    "resistance": {"ohm": 1, "ohms": 1, "Ω": 1},
     "ratio": {"dB": 1},
     "level": {"dB": 1},
     "bytes": {"MB": 1e6, "GB": 1e9},
@@ -47,7 +49,7 @@ def _parse(name: str, text: str, kind: str) -> float:
             f'it, write "{amount * 1e-3:g} A^2"; with mA^2 as (mA)^2 = 1e-6 A^2, write '
             f'"{amount * 1e-6:g} A^2"'
         )
-    if match and kind == "power" and unit == "mw" and match[2].startswith("M"):
+    if match and "mW" in UNITS[kind] and unit == "mw" and match[2].startswith("M"):
         raise ValueError(
             f'{name} = "{text}" would be megawatts; write "{match[1]} mW", or give it in W'
         )

@@ -32,6 +32,7 @@ def warm_twins(parallel: bool) -> None:
         solution = solve(_CROWD, algorithm="published", max_iterations=1, grid=Grid())
         evaluate(_CROWD, beamformers_of(solution))
         solve(paper_scenario(0, frequency=2.4e9, scatterers=20), precoder="mrt")
+        solve(paper_scenario(0, frequency=1e9, power_budget=1.0), precoder="mrt")
         wmmse_batch(np.ones((64, 2, 2, 2)))
     helpers.load()
 

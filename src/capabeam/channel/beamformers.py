@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import Array
 from .._doubts import ResolutionWarning, doubt
 from .functional import Functional
+from .impedance import Impedance
 from .quadrature import round_up
 from .series import Functions, Series, product_grid
 
@@ -65,6 +66,7 @@ class Sent(NamedTuple):
     received: Array  # (streams, functions): the conjugates of the integrals
     edges: Array  # where each user's streams begin
     current: float
+    radiated: float = 0.0  # in watts, if that was asked for
 
 
 def transmit(
@@ -72,14 +74,15 @@ def transmit(
     functions: Functions,
     rules: Sequence[Rule],
     method: Functional = _ANY,
+    impedance: Impedance | None = None,
 ) -> Sent:
     """Integrate beamformers against what a method realises of `functions`, by a product rule."""
-    (x, x_weights), (y, y_weights), terms = *rules, functions.terms
+    (x, x_weights), (y, y_weights), terms = *rules, with_band(functions, impedance)
     along_x, along_y = (
         [term.table(i, method, t) * w for term in terms] for i, (t, w) in enumerate(rules)
     )
     all_x, splits = np.vstack(along_x), np.cumsum([len(table) for table in along_x])[:-1]
-    blocks, current, polarizations = [], 0.0, terms[0].coefficients.shape[1]
+    blocks, current, radiated, polarizations = [], 0.0, 0.0, terms[0].coefficients.shape[1]
     for k, beamformer in enumerate(beamformers):
         streams = call(beamformer, k, product_grid(x[:1], y[:2]), polarizations).shape[2]
         width = polarizations * streams
@@ -93,17 +96,25 @@ def transmit(
             halves = np.split(np.tensordot(all_x[:, rows], values, 1), splits)
             for moment, table, half in zip(moments, along_y, halves, strict=True):
                 moment += table[:, columns] @ half
-        blocks.append(np.vstack(list(map(_integrals, terms, moments))))
+        moments = [_by_polarization(moment, polarizations) for moment in moments]
+        pairs = zip(terms, moments, strict=True)
+        blocks.append(np.vstack([np.tensordot(term.coefficients, own, 3) for term, own in pairs]))
+        if impedance and streams:
+            radiated += impedance.radiated(moments[-1])
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     received = np.ascontiguousarray(functions.mixed(np.hstack(blocks).T).conj())
-    return Sent(received, edges, float(current))
+    return Sent(received, edges, float(current), radiated)
 
 
-def _integrals(term: Series, moments: Array) -> Array:
-    """From the moments (px, py, P d) of a user's streams to (functions, d)."""
-    polarizations, px, py = term.coefficients.shape[1:]
-    moments = moments.reshape(px, py, polarizations, moments.shape[2] // polarizations)
-    return np.tensordot(term.coefficients, moments.transpose(2, 0, 1, 3), 3)
+def with_band(functions: Functions, impedance: Impedance | None) -> Sequence[Series]:
+    """The terms that `transmit` integrates against."""
+    return [*functions.terms, impedance.band] if impedance else functions.terms
+
+
+def _by_polarization(moments: Array, polarizations: int) -> Array:
+    """From the moments (px, py, P d) of a user's streams to (P, px, py, d)."""
+    px, py, width = moments.shape
+    return moments.reshape(px, py, polarizations, width // polarizations).transpose(2, 0, 1, 3)
 
 
 def settled(

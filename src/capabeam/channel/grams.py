@@ -102,3 +102,19 @@ def overlap(ours: Functions, theirs: Functions, method: Functional) -> Array:
     split = links["modes"][: len(ours.terms)].sum()
     block = fill(drops, links, heap, False, len(ours.terms))[0][:split, split:]
     return ours.mixed(theirs.mixed(block.conj()).conj().T).T
+
+
+def project(functions: Functions, space: Series, method: Functional) -> Array:
+    """The inner products with the products of a series' two bases: (P, x, y, functions)."""
+    sides = (side_tables(method, [*functions.terms, space], i) for i in (0, 1))
+    along_x, along_y = ([basis.conj() @ table.T for table in tables] for *tables, basis in sides)
+    size = Functions(functions.terms).size
+    out, first = (
+        np.empty((space.coefficients.shape[1], len(along_x[0]), len(along_y[0]), size), complex),
+        0,
+    )
+    for term, x, y in zip(functions.terms, along_x, along_y, strict=True):
+        half, count = y @ term.coefficients.transpose(1, 2, 3, 0), len(term.coefficients)
+        whole = x @ half.reshape(*half.shape[:2], -1)
+        out[..., first : first + count], first = whole.reshape(*out.shape[:3], count), first + count
+    return functions.mixed(out.reshape(-1, size)).reshape(*out.shape[:3], -1)

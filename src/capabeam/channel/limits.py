@@ -3,10 +3,13 @@
 import math
 
 from ..kernels.estimates import MAX_NODES
+from ..scenario import IMPEDANCE, Scenario, resistance_of
 
 MAX_SNR = 1e16
 # Where paths are summed, a weak mode is a difference of inner products, and loses digits.
 MAX_MIXED_SNR = 1e12
+# The error in a power, for each time that the strongest coupling exceeds the resistance.
+_COUPLING_ROUNDING = 1e-15
 
 
 def check_memory(needed: float, limit: float, remedy: str = "") -> None:
@@ -26,7 +29,7 @@ def check_snr(snr: float, k: int, limit: float = MAX_SNR) -> None:
     """Refuse a link whose noise lies below the rounding error of its channel."""
     if not snr <= limit:
         raise ValueError(
-            f"users[{k}] has gain * current_budget / noise_variance = {snr:.3g}, above the limit "
+            f"users[{k}] has gain * budget / noise_variance = {snr:.3g}, above the limit "
             f"of {limit:.0e} ({10 * math.log10(limit):.0f} dB); check their units, or raise noise_variance"
         )
 
@@ -37,4 +40,36 @@ def check_nodes(nodes: float) -> None:
         raise ValueError(
             f"an integral across an aperture needs over {MAX_NODES} nodes an axis; the aperture "
             "is too many wavelengths wide, or a user is too close to it"
+        )
+
+
+def _strongest_coupling(scenario: Scenario) -> float:
+    """Roughly the norm of c. On a surface, that of waves which graze it grows with its size."""
+    wavelength, sides = scenario.wavelength, scenario.bs.size
+    patch = math.prod(min(side, wavelength / 2) for side in sides if side)
+    return (
+        math.pi * IMPEDANCE * patch / wavelength**2 * (1 + math.sqrt(min(sides) / wavelength) / 2)
+    )
+
+
+def reach_of(scenario: Scenario) -> tuple[float, float]:
+    """The most squared current that a unit of the budget can buy, and the least share of that."""
+    if scenario.power_budget is None:
+        return 1.0, 1.0
+    resistance = resistance_of(scenario)
+    return 2 / resistance, resistance / (resistance + _strongest_coupling(scenario))
+
+
+def check_watts(scenario: Scenario, accuracy: float, grid: object = None) -> None:
+    """Refuse a fixed grid, and a loss so small that rounding would decide the best current."""
+    if grid is not None:
+        raise ValueError(
+            "grid cannot be combined with power_budget: a fixed grid does not resolve the mutual "
+            "coupling, so a design on it would break the budget. Drop one of the two"
+        )
+    least = _strongest_coupling(scenario) * _COUPLING_ROUNDING / min(accuracy, 1e-3)
+    if (resistance := resistance_of(scenario)) < least:
+        raise ValueError(
+            f"a surface_resistance of {resistance:.3g} ohm is too small to resolve to an accuracy "
+            f"of {accuracy:g} on this BS; use at least {least * 1.01:.3g} ohm, or loosen accuracy"
         )

@@ -14,7 +14,7 @@ from ..kernels.survey import GIVEN, LINK, survey
 from ..runtime import threads
 from ..runtime.heap import Heap
 from ..scenario import IMPEDANCE, Scenario, caps_of, sight_of, snr_of
-from .limits import check_memory
+from .limits import check_memory, reach_of
 
 ON_THE_BS = (-1.0, 0.0, 0.0, 0.0, -1.0, 0.0)
 WIDE = 700  # rows and columns from which one link keeps several BLAS threads busy
@@ -27,6 +27,7 @@ def given_rows(
     """The fields of `LINK` that are given, for each user's direct path in turn."""
     bs, wavelength = scenario.bs, scenario.wavelength
     drives, rows = drives_of(bs), []
+    reach, efficiency = reach_of(scenario)
     ratios = snr_of(scenario) if accuracy else [1.0] * len(scenario.users)
     each = zip(scenario.users, sight_of(scenario), ratios, caps_of(scenario), strict=True)
     for user, sight, snr, cap in each:
@@ -35,7 +36,7 @@ def given_rows(
         rows += len(user.polarization), len(bs.polarization)
         rows += frame[3 * p : 3 * p + 3] + frame[3 * q : 3 * q + 3] + frame[3 * r : 3 * r + 3]
         rows += *drives, wavelength, sight * IMPEDANCE / (2 * wavelength)
-        rows += clearance(bs, user), snr, cap, accuracy, share, whole
+        rows += clearance(bs, user), snr * reach, efficiency, cap, accuracy, share, whole
     return rows
 
 

@@ -28,11 +28,14 @@ class Modes(NamedTuple):
 class Shapes(NamedTuple):
     """All users' modes as functions, each user's strongest first.
 
-    A user's receive functions are orthonormal, and its transmit functions orthogonal.
+    A user's receive functions are orthonormal, and its transmit functions orthogonal: in
+    current, or under a budget in watts, in power. Only then do the `currents` that drive them best
+    differ from them.
     """
 
     transmit: Functions
     receive: Sequence[Functions]
+    currents: Functions | None = None
 
     @classmethod
     def direct(cls, pairs: Iterable[tuple[Series, Series]]) -> "Shapes":

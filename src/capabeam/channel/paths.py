@@ -54,7 +54,7 @@ def given_legs(scenario: Scenario) -> Array:
         own["polarizations"] = 3, len(antenna.polarization)
     legs["directions"][:, :, 2:] = np.reshape(ON_THE_BS, (2, 3))
     legs["wavelength"] = scenario.wavelength
-    legs["amplitude"] = legs["cap"] = legs["whole"] = legs["snr"] = 1
+    legs["amplitude"] = legs["cap"] = legs["whole"] = legs["snr"] = legs["efficiency"] = 1
     return legs
 
 
@@ -64,8 +64,8 @@ def surveyed_legs(scenario: Scenario, accuracy: float = 0.0, share: float = 1.0)
     legs["accuracy"], legs["share"] = accuracy, share
     if accuracy:
         # Each leg is resolved as if it carried all that its aperture's scatterers do.
-        gains = _gains(legs)
-        snrs = scattered_gains(scenario, legs) * snr_of(scenario)
+        gains, (reach, legs["efficiency"]) = _gains(legs), limits.reach_of(scenario)
+        snrs = scattered_gains(scenario, legs) * snr_of(scenario) * reach
         legs["snr"] = np.append(snrs, snrs.max()).clip(1e-100)[:, None] / gains
     survey(legs.reshape(-1))
     return legs

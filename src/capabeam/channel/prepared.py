@@ -11,7 +11,7 @@ from .._checks import Array, check_version, raised
 from ..runtime import pools
 from ..scenario import Scenario, checked_scenario
 from ..settings import Settings, takes
-from . import stored
+from . import limits, stored
 from .beamformers import Beamformer, Rule, Sent, checked_beamformers, settled, transmit
 from .methods import method_named
 from .modes import Shapes
@@ -44,7 +44,7 @@ class Channel:
     def matrices(self) -> list[Array]:
         """An ordinary MIMO channel H_k (modes of user k, N) with the same rates, for `wmmse`.
 
-        The power is the scenario's budget, and the noise is the noise variance.
+        The power is `scenario.budget`, and the noise is the noise variance.
         """
         with pools.serial_blas():
             return np.split(self._reduced.basis.matrix, self._reduced.offsets[1:-1])
@@ -53,7 +53,8 @@ class Channel:
         """N orthonormal functions on the BS: from points (n, 2), in metres, to (n, N).
 
         A precoder V_k (N, d_k) for `matrices` is the beamformer ``v_k(s) = basis(s) @ V_k``. With
-        P > 1 polarisations the shape is (n, P, N).
+        P > 1 polarisations the shape is (n, P, N). Under a budget in watts they are orthonormal
+        in power, so the budget is the squared norm of the precoders either way.
         """
         reduced, points = self._reduced, checked_points(points)
         with pools.serial_blas():
@@ -81,8 +82,7 @@ class Channel:
             return float(np.linalg.norm(fine.received - coarse.received) / (size or 1))
 
         with pools.serial_blas():
-            terms = reduced.shapes.transmit.terms
-            (rows, edges, _), _ = settled(measure, change, terms, method, self.accuracy)
+            (rows, edges, *_), _ = settled(measure, change, reduced.terms, method, self.accuracy)
         return np.split(rows.conj().T, edges[1:-1], axis=1)
 
     def __repr__(self) -> str:
@@ -130,6 +130,8 @@ def prepare(scenario: Scenario, method: str = "functional", **settings: Any) -> 
     """
     checked, hardware = Settings(**settings), method_named(method, settings)
     hardware.doubt(checked_scenario(scenario))
+    if scenario.power_budget is not None:
+        limits.check_watts(scenario, checked.accuracy)
     with pools.serial_blas():
         (outcomes,) = reduce([scenario], hardware, checked.accuracy, checked.memory_limit)
     return wrap(raised(outcomes[0]))

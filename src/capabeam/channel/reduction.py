@@ -13,12 +13,13 @@ from ..kernels.survey import GIVEN
 from ..runtime import threads
 from ..runtime.heap import Heap, parts
 from ..scenario import Scenario, scatterers_of, snr_of
-from . import grams, limits, paths
+from . import grams, impedance, limits, paths
 from .functional import Functional
 from .geometry import axes_of
 from .links import expand, find_bases, given_rows, shapes, surveyed, try_again, workspace
 from .modes import Compressed, Shapes, compress_as_seen, modes_of
 from .reduced import Reduced
+from .watts import in_watts
 
 # A first guess at the share of a channel's energy that a baseline's apertures see.
 _SEEN = 0.1
@@ -35,6 +36,8 @@ def reduce(
     spans: dict[int, slice] = {}
     for index, scenario in enumerate(scenarios):
         try:
+            if scenario.power_budget is not None:
+                impedance.check_size(scenario, memory_limit)
             first, whole = len(rows) // GIVEN, not method.complete or bool(scatterers_of(scenario))
             rows += given_rows(scenario, accuracy, share, whole)
             spans[index] = slice(first, len(rows) // GIVEN)
@@ -50,6 +53,8 @@ def reduce(
             # No basis is much below half its order, so what fails this would fail the exact check.
             need = _memory([(m / 4, n / 4) for m, n in orders[span]], orders[span])
             need += paths.memory_for_legs(scenario := scenarios[index])
+            if scenario.power_budget is not None:
+                need += 200.0 * len(scenario.users) * impedance.band_size(scenario)
             limits.check_memory(need + method.workspace(scenario), memory_limit)
             _check_snrs(scenario, snrs[span])
             needs[index] = need
@@ -70,12 +75,13 @@ def reduce(
 
 
 def _check_snrs(scenario: Scenario, direct: Sequence[float]) -> None:
+    reach, efficiency = limits.reach_of(scenario)
     for k, snr in enumerate(direct):
-        limits.check_snr(snr, k)
+        limits.check_snr(snr * efficiency, k)
     if scatterers_of(scenario):
         gains = paths.scattered_gains(scenario, paths.given_legs(scenario))
         for k, snr in enumerate(gains * snr_of(scenario)):
-            limits.check_snr(snr, k, limits.MAX_MIXED_SNR)
+            limits.check_snr(snr * reach * efficiency, k, limits.MAX_MIXED_SNR)
 
 
 def _memory(sizes: Sequence[tuple[float, float]], orders: Sequence[tuple[float, float]]) -> float:
@@ -161,9 +167,13 @@ def _reduce_part(
         for record, drop in zip(table, drops, strict=True):
             grams.hold_tables(record, [drop.found[k].tables for k in range(len(drop.links))], heap)
     counts, filled = links["modes"].tolist(), grams.fill(table, links, heap, method.complete)
-    return [
+    channels = (
         Reduced(drop.scenario, accuracy, method, counts[span], drop.with_paths(gram), drop.shapes)
         for drop, span, gram in zip(drops, spans, filled, strict=True)
+    )
+    return [
+        own if own.scenario.power_budget is None else in_watts(own, memory_limit)
+        for own in channels
     ]
 
 

@@ -30,6 +30,8 @@ class Series(NamedTuple):
 
     def plain(self) -> "Series":
         """The same functions without `bases`."""
+        if not self.bases:
+            return self
         (along_x, along_y), functions = self.bases, self.coefficients
         half = functions.reshape(-1, len(along_y)) @ along_y.astype(complex)
         whole = along_x.T @ half.reshape(*functions.shape[:3], -1).view(float)
@@ -61,6 +63,10 @@ class Functions(NamedTuple):
         """Add to each function its row's combination of further terms' functions."""
         own = np.eye(self.size) if self.mixing is None else self.mixing
         return Functions([*self.terms, *terms], np.hstack([own, mixing]))
+
+    def turned(self, matrix: Array) -> "Functions":
+        """Each row's combination of the functions."""
+        return Functions(self.terms, matrix if self.mixing is None else matrix @ self.mixing)
 
     def mixed(self, values: Array) -> Array:
         """From anything linear in the terms' own functions, along the last axis, to these."""

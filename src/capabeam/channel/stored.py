@@ -13,6 +13,7 @@ from .geometry import Axis, axes_of
 from .methods import method_named
 from .modes import Shapes
 from .paths import axes_of_legs
+from .radiation import level_axis
 from .reduced import Reduced
 from .series import Functions, Series, squeezed
 
@@ -34,17 +35,20 @@ def store(channel: Reduced) -> Stored:
     for name, functions in _named(channel.shapes).items():
         names = _term_names(name, len(functions.terms))
         arrays |= {
-            n: squeezed(term.coefficients) for n, term in zip(names, functions.terms, strict=True)
+            n: squeezed(term.plain().coefficients)
+            for n, term in zip(names, functions.terms, strict=True)
         }
         if functions.mixing is not None:
             arrays[f"{name}_mixing"] = functions.mixing
+    if channel.current_gram is not None:
+        arrays["current_gram"] = channel.current_gram
     return header, arrays
 
 
 def _named(shapes: Shapes) -> dict[str, Functions]:
-    return {"transmit": shapes.transmit} | {
-        f"receive_{k}": own for k, own in enumerate(shapes.receive)
-    }
+    named = {f"receive_{k}": own for k, own in enumerate(shapes.receive)}
+    named["transmit"] = shapes.transmit
+    return named | ({"driving": shapes.currents} if shapes.currents else {})
 
 
 def _term_names(name: str, count: int) -> list[str]:
@@ -66,7 +70,13 @@ def restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Reduced:
         raise KeyError("the transmit and receive modes differ in number")
     method = method_named(header["method"], header["method_settings"])
     gram = entry(arrays, "gram", complex, transmit.size, transmit.size)
-    return Reduced.of_shapes(scenario, header["accuracy"], method, Shapes(transmit, receive), gram)
+    currents = current_gram = None
+    if scenario.power_budget is not None:
+        level = [level_axis(side, scenario.wavelength) for side in scenario.bs.size]
+        currents = _functions(arrays, "driving", scenario.bs, [level])
+        current_gram = entry(arrays, "current_gram", complex, currents.size, transmit.size)
+    shapes = Shapes(transmit, receive, currents)
+    return Reduced.of_shapes(scenario, header["accuracy"], method, shapes, gram, current_gram)
 
 
 def _functions(

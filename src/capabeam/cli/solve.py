@@ -10,7 +10,7 @@ from ..channel.methods import METHODS
 from ..io import scenarios
 from ..io.files import check_output
 from ..plots import canvas
-from ..scenario import Scenario
+from ..scenario import Scenario, unit_of
 from ..settings import PRECODERS
 from . import common
 from .common import Arguments, given
@@ -46,6 +46,8 @@ def register(commands: Any) -> None:
     add("--max-rotation", metavar="ANGLE", help="of the users (90deg)")
     add("--current-budget", "--budget", metavar="A2", help="in A^2 (1)")
     add("--snr-db", metavar="DB", help="the budget over the noise, in place of the budget")
+    add("--power-budget", metavar="WATTS", help="such as 1W or 30dBm, in place of the current")
+    add("--surface-resistance", metavar="OHMS", help="of the BS (copper's)")
     add("--noise-variance", "--noise", nargs="+", metavar="V2", help="one, or one a user (5.6e-3)")
     add("--weights", nargs="+", metavar="W", help="one a user")
     add("--streams", nargs="+", metavar="D", help="cap: one, or one a user")
@@ -71,7 +73,7 @@ def run(options: Arguments) -> None:
     """Design the beamformers of one scenario; with no arguments, the paper's setup."""
     from .. import Grid, evaluate, solve
     from ..io import solutions
-    from ..solution import beamformers_of
+    from ..solution import beamformers_of, spent_by
 
     scenario = _scenario(options)
     if options.save:
@@ -89,15 +91,19 @@ def run(options: Arguments) -> None:
         solution = solve(scenario, options.method, options.precoder, **keywords)
     if options.save:
         solutions.save_solution(solution, options.save)
-    record = common.record_of(solution, solution.currents / scenario.current_budget) | watch.record
+    record = common.record_of(solution, spent_by(solution) / scenario.budget) | watch.record
     record |= {"method": solution.method, "precoder": solution.precoder}
     if solution.claimed_sum_rate is not None:
         record["claimed_sum_rate"] = solution.claimed_sum_rate
+    if scenario.power_budget is not None:
+        record["current"] = float(solution.currents.sum())
+        record |= {"radiated_power": solution.radiated_power, "lost_power": solution.lost_power}
     if options.verify:
         shared = common.given_settings(options, "channel")
         with common.stopwatch().running():
             found = evaluate(scenario, beamformers_of(solution), options.method, **shared)
-        record["verified"] = vars(found) | {"rates": found.rates.tolist()}
+        known = {name: value for name, value in vars(found).items() if value is not None}
+        record["verified"] = known | {"rates": found.rates.tolist()}
     print(json.dumps(record, indent=2) if options.json else _describe(scenario, record))
     if options.plot:
         draw(solution, Path(options.plot))
@@ -124,14 +130,21 @@ def _describe(scenario: Scenario, record: dict[str, Any]) -> str:
     width, height = scenario.bs.size
     lines = [
         f"{record['method']} {record['precoder']}: {width:g} m x {height:g} m BS, wavelength "
-        f"{scenario.wavelength:.4g} m, budget {scenario.current_budget:g} A^2\n",
+        f"{scenario.wavelength:.4g} m, budget {scenario.budget:g} {unit_of(scenario)}\n",
         common.describe(record),
     ]
+    if "lost_power" in record:
+        lines.append(f"drawing      {_drawn(record)}")
     if "claimed_sum_rate" in record:
         lines.append(f"grid claims  {record['claimed_sum_rate']:.7g} bit/s/Hz")
     if found := record.get("verified"):
         lines.append(
             f"verified     {found['sum_rate']:.7g} bit/s/Hz (error {found['error']:.1g}), "
-            f"using {found['current']:.7g} A^2"
+            f"using {_drawn(found)}"
         )
     return "\n".join(lines)
+
+
+def _drawn(record: dict[str, Any]) -> str:
+    watts = ": {radiated_power:.7g} W radiated and {lost_power:.7g} W lost"
+    return ("{current:.7g} A^2" + watts * ("lost_power" in record)).format_map(record)

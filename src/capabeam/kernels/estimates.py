@@ -35,7 +35,7 @@ def allowances(link: Any, energy: float) -> tuple[float, float]:
     expansion adds to the interference in amplitude, not in power. The constants leave WMMSE's
     error 5 to 500 times below the link's accuracy on random geometries.
     """
-    snr, accuracy = link["snr"], link["accuracy"]
+    snr, accuracy, energy = link["snr"], link["accuracy"], energy * link["efficiency"]
     streams, gain = min(link["strong_modes"], link["cap"]), energy / link["strong_modes"]
     capacity = streams * math.log1p(gain * snr / streams)
     streams = min(max(capacity, 1.0), streams)

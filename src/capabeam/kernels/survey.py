@@ -31,7 +31,8 @@ LINK = np.dtype(
         ("wavelength", float),
         ("amplitude", float),  # the constant of the channel
         ("clearance", float),
-        ("snr", float),  # the budget over the noise
+        ("snr", float),  # the most squared current that the budget allows, over the noise
+        ("efficiency", float),  # the least share of that which any beamformer can have
         ("cap", float),  # on streams
         ("accuracy", float),  # 0 keeps the whole channel
         ("share", float),  # of the energy, that the method's apertures see

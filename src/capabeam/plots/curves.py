@@ -21,6 +21,8 @@ SCALES = ("linear", "log", "db")
 # Each setting's title, its unit, and that unit in SI.
 SETTINGS: dict[str, tuple[str, str, float]] = {
     "current_budget": ("Current budget", "A²", 1),
+    "power_budget": ("Power budget", "W", 1),
+    "surface_resistance": ("Surface resistance", "Ω", 1),
     "snr_db": ("Budget over noise", "dB", 1),
     "noise_variance": ("Noise variance", "V²", 1),
     "users": ("Number of users", "", 1),

@@ -137,6 +137,12 @@ def column_gram(a: Any, out: Any) -> Any:
     return "U", "N", a.columns, a.rows, 1.0, a, 0.0, out
 
 
+@_routine("blas", "dtrmm")
+def multiply_left(factor: Any, op: Any, b: Any) -> Any:
+    """b = op(L) b, for real lower triangular L."""
+    return "R", "U", op, "N", b.columns, b.rows, 1.0, factor, b
+
+
 @_routine("blas", "ztrsm")
 def solve_left(factor: Any, op: Any, b: Any) -> Any:
     """b = op(L)^-1 b, for lower triangular L."""

@@ -16,7 +16,15 @@ from .callers import Function
 GRID_KEYS = ("grid", "user_points", "bs_points")
 SOLVER_KEYS = (*(name for name, declared in DECLARED.items() if declared.unit), *GRID_KEYS)
 # Points that differ only in these share one prepared channel.
-_SAME_CHANNEL = {"current_budget", "snr_db", "noise_variance", "weights", "streams", *SOLVER_KEYS}
+_SAME_CHANNEL = {
+    "current_budget",
+    "power_budget",
+    "snr_db",
+    "noise_variance",
+    "weights",
+    "streams",
+    *SOLVER_KEYS,
+}
 _SAME_CHANNEL -= set(names_of("channel"))
 
 

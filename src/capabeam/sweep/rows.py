@@ -26,6 +26,8 @@ class Row(NamedTuple):
     error: str = ""
     # Only some solves have these, and a run of version 1 has no columns for them.
     claimed_sum_rate: float | None = None
+    radiated_power: float | None = None
+    lost_power: float | None = None
 
 
 OCCASIONAL = Row._fields[Row._fields.index("error") + 1 :]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks, keys
+from ..channel import limits
 from ..channel.methods import METHODS, OWNERS, method_named
 from ..io.files import FileName, read_table
 from ..scenario import ContactError, Scenario
@@ -204,10 +205,16 @@ def _check_points(spec: Spec) -> None:
             raise ValueError(f"{spec.draw} must return a Scenario, got {type(first).__name__}")
         for method in methods:
             method.doubt(first)
-        if "grid" in keywords.get("functional", {}):
+        grid = keywords.get("functional", {}).get("grid")
+        if first.power_budget is not None:
+            accuracy = keywords[spec.methods[0]].get("accuracy", Settings.accuracy)
+            limits.check_watts(first, accuracy, grid)
+        elif first.surface_resistance and not spec.draw:
+            raise ValueError("surface_resistance has no effect on a sweep without a power_budget")
+        if grid is not None:
             from ..channel.grid import Grid, doubt_aliasing  # which need Numba
 
-            doubt_aliasing(first, Grid(**keywords["functional"]["grid"]))
+            doubt_aliasing(first, Grid(**grid))
 
 
 def _check_call(spec: Spec, name: str, function: Any) -> None:

@@ -104,8 +104,7 @@ def _shared_channels(
 
 def _most_demanding(scenarios: list[Scenario]) -> Scenario:
     return dataclasses.replace(
-        scenarios[0],
-        current_budget=max(scenario.current_budget for scenario in scenarios),
+        max(scenarios, key=lambda scenario: scenario.budget),
         noise_variance=np.min([noise_of(scenario) for scenario in scenarios], axis=0),
         streams=np.min([caps_of(scenario) for scenario in scenarios], axis=0),
     )
