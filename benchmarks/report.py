@@ -13,6 +13,7 @@ import threading
 import time
 import warnings
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -124,6 +125,31 @@ def physics():
         ("Channel", "Median", "Times the plain", "In `prepare`", "Gap to the bound", "Sum rate"),
         rows,
     )
+
+
+def watts():
+    rows = []
+    for side, count in sized(((2, 20), (4, 3)), ((0.5, 1),)):
+        drops = [drop(seed, frequency=2.4e9, bs_size=side) for seed in range(count + 1)]
+        first, *later = (replace(scenario, power_budget=1.0) for scenario in drops)
+        factoring = timed(partial(cb.solve, first))[0]
+        runs = np.array(
+            [
+                [timed(lambda s=s: cb.solve(s).sum_rate, 5) for s in pair]
+                for pair in zip(drops[1:], later, strict=True)
+            ]
+        )
+        seconds, rates = runs.transpose(2, 1, 0)
+        rows.append(
+            (
+                f"{side / first.wavelength:.0f}",
+                *map(readable, (factoring, np.median(seconds[1]))),
+                f"{np.median(seconds[1] / seconds[0]):.1f}",
+                f"{rates[1].mean():.1f}",
+            )
+        )
+    header = "BS side (λ)", "First drop", "Later drops", "Times a current budget", "Sum rate"
+    return markdown(header, rows)
 
 
 def sizes():
@@ -361,6 +387,7 @@ PERFORMANCE = (
     stages,
     methods,
     physics,
+    watts,
     sizes,
     matrices,
     efforts,

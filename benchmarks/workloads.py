@@ -160,6 +160,7 @@ WORKLOADS = {
     **{name: lambda own=own: _solving(drop(**own)) for name, (_, own) in PHYSICS.items()},
     **{name: lambda case=case: next(case.calls(0)) for name, case in CASES.items()},
     "points_numpy": lambda: partial(_numpy_loop, [drop(s, **POINTS) for s in range(sized(200, 4))]),
+    "watts": lambda: _solving(drop(frequency=2.4e9, power_budget=1.0)),
     "fourier": lambda: _solving(drop(), method="fourier"),
     "spda": lambda: _solving(drop(), method="spda"),
     "published": lambda: partial(on_grid, drop()),

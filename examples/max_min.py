@@ -8,7 +8,7 @@ from capabeam.plots import plot_cdf, plot_sweep
 
 def max_min(scenario, channel):
     """The highest rate that single-antenna users can all have, by uplink-downlink duality."""
-    h, budget = np.vstack(channel.matrices) / scenario.noise_variance**0.5, scenario.current_budget
+    h, budget = np.vstack(channel.matrices) / scenario.noise_variance**0.5, scenario.budget
     powers = np.full(len(h), budget / len(h))
     for _ in range(100):  # balance the uplink, whose MMSE receivers are the best beams
         beams = np.linalg.solve(np.eye(h.shape[1]) + h.conj().T * powers @ h, h.conj().T)

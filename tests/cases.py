@@ -126,3 +126,17 @@ def small(seed=0, **changes):
     box = {"x_range": (-2, 2), "y_range": (-2, 2), "z_range": (3, 5)}
     sizes = {"wavelength": 0.125, "bs_size": (0.6, 0.45), "user_size": (0.3, 0.2)}
     return cb.paper_scenario(seed, **box | sizes | {"current_budget": 1e-3} | changes)
+
+
+METHODS, PRECODERS = ("functional", "fourier", "spda"), ("wmmse", "zf", "mmse", "mrt")
+RICH = small(
+    users=[
+        cb.Aperture((0.3, 0.2), (1, -1, 4), (0.4, 0.2, -0.7), "zx"),
+        cb.Aperture((0, 0.4), (-1.5, 0.5, 3), (0.1, -0.5, 0.3)),
+        cb.PointAntenna((0.2, 1.6, 5), (0.3, 0.1, 0), "xyz"),
+    ],
+    bs_polarization="yx",
+    scatterers=5,
+    rician_factor=1,
+    line_of_sight=[True, False, True],
+)

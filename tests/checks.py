@@ -11,8 +11,9 @@ def assert_achieved(scenario, solution, bs_order=64, user_order=20, rtol=1e-5):
         scenario, solution.beamformer, bs_order, user_order, solution.combiner
     )
     assert abs(rates - solution.rates).sum() <= rtol * solution.sum_rate
-    assert current == pytest.approx(scenario.current_budget, rel=rtol / 10, abs=0)
-    assert solution.currents.sum() == pytest.approx(scenario.current_budget, rel=1e-12, abs=0)
+    assert current == pytest.approx(solution.currents.sum(), rel=rtol / 10, abs=0)
+    if scenario.power_budget is None:
+        assert solution.currents.sum() == pytest.approx(scenario.current_budget, rel=1e-12, abs=0)
     implied = [-np.linalg.slogdet(error)[1] / np.log(2) for error in errors]
     assert abs(implied - solution.rates).sum() <= rtol * solution.sum_rate + 1e-14
     weights = 1.0 if scenario.weights is None else np.array(scenario.weights)
@@ -35,3 +36,11 @@ def assert_achieved_by_baseline(scenario, solution, spacing=None):
     current = np.linalg.norm(np.hstack(precoders)) ** 2
     assert current == pytest.approx(solution.currents.sum(), rel=1e-6)
     return dense, precoders
+
+
+def confirm(scenario, solution):
+    """Any method's solution of a small scenario."""
+    if solution.method == "functional":
+        assert_achieved(scenario, solution, 44, 24)
+    else:
+        assert_achieved_by_baseline(scenario, solution)

@@ -55,8 +55,8 @@ def evaluate(
 ) -> Evaluation:
     """The rates ``log2 det(I + int int a_kk^H J^-1 a_kk)`` of the paper's Proposition 1.
 
-    The grid on the BS is refined until the rates, the current and any power settle to `accuracy`. If they
-    do not, as for a discontinuous function, a `ResolutionWarning` says so.
+    The grid on the BS is refined until the rates, the current and any power settle to `accuracy`.
+    If they do not, as for a discontinuous function, a `ResolutionWarning` says so.
 
     Parameters
     ----------

@@ -73,8 +73,10 @@ def paper_scenario(
         The box in which centres are uniform, in metres.
     max_rotation, max_rotation_deg : float
         One of the two. Each angle is uniform within plus or minus this, in radians or degrees.
-    current_budget, noise_variance, weights, streams, line_of_sight, power_budget, surface_resistance
+    current_budget, noise_variance, weights, streams, line_of_sight
         As in `Scenario`.
+    power_budget, surface_resistance : float
+        Likewise. The budget may be text such as "30 dBm".
     distance : float
         Moves each drawn user along its direction to this range, in metres.
     snr_db : float

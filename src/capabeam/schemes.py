@@ -46,7 +46,7 @@ def run_scheme(scheme: Scheme, scenario: Scenario, channel: Reduced) -> tuple[Ar
         unit = unit_of(scenario)
         raise ValueError(
             f"{name} spends {spent:.7g} {unit}, which is {spent - budget:.3g} {unit} "
-            f"({100 * (spent / budget - 1):.3g}%) over the budget of {budget:.7g} {unit}; scale the "
-            "matrices so that their squared entries sum to at most scenario.budget"
+            f"({100 * (spent / budget - 1):.3g}%) over the budget of {budget:.7g} {unit}; scale "
+            "the matrices so that their squared entries sum to at most scenario.budget"
         )
     return rows * (budget / max(spent, budget)) ** 0.5, np.cumsum([0, *map(len, blocks)])

@@ -68,7 +68,7 @@ class Solution(Report):
     _channel: Reduced
     # One row a stream: conj v is this combination of the channel's `currents`.
     _coefficients: Array
-    # Whether the streams have yet to get their fixed order and phase, which most callers never need.
+    # Whether the streams have yet to get their fixed order and phase, which few callers need.
     _loose: bool = False
     # The accuracy of the channel that gave the rates, if it is finer than `_channel`.
     _judged_at: float | None = None

@@ -42,7 +42,7 @@ def checked_beamformers(name: str, beamformers: Any, users: int) -> list[Beamfor
 def call(
     beamformer: Beamformer, k: int, points: Array, polarizations: int, streams: int | None = None
 ) -> Array:
-    """A caller's function at `points`, checked: (n, P, d). `streams` is its d on an earlier call."""
+    """A caller's function at `points`, checked: (n, P, d). `streams` is an earlier call's d."""
     values = np.asarray(beamformer(points.copy()))
     leading = (len(points), polarizations)[: 1 + (polarizations > 1)]
     values = values[:, None] if values.ndim == 1 else values

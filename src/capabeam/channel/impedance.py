@@ -43,11 +43,15 @@ class Impedance(NamedTuple):
         return out
 
     def radiated(self, columns: Array) -> float:
-        """The watts that independent streams radiate, from their band's coefficients (P, x, y, n)."""
+        """The watts that independent streams radiate, from coefficients (P, x, y, n)."""
         both = np.ascontiguousarray(columns).view(float).reshape(math.prod(columns.shape[:3]), -1)
         solve = partial(scipy.linalg.solve_triangular, check_finite=False)
-        drawn = sum(np.square(solve(factor.T, both[own])).sum() for own, factor in self.blocks)
-        return max(float(drawn - self.resistance * np.square(both).sum()), 0.0) / 2
+        twice = sum(
+            np.square(solve(factor.T, both[own])).sum()
+            - self.resistance * np.square(both[own]).sum()
+            for own, factor in self.blocks
+        )
+        return max(float(twice), 0.0) / 2
 
 
 # Operators and their bytes, the longest unused first.
@@ -64,7 +68,7 @@ def check_size(scenario: Scenario, memory_limit: float) -> float:
     """Refuse a BS whose operator cannot fit; otherwise return its bytes."""
     bs, wavelength = scenario.bs, scenario.wavelength
     normal = "z" in bs.polarization
-    # Four blocks, and one more while the last is made. A line has only two.
+    # Four blocks, and more while the last is made. A line has only two.
     entries = ((len(bs.polarization) - normal) ** 2 + normal) * band_size(scenario) ** 2
     needed = 8.0 * entries * (5 / 16 if all(bs.size) else 3 / 4)
     turns = " x ".join(f"{side / wavelength:.3g}" for side in bs.size)
@@ -101,6 +105,9 @@ def _factor(scenario: Scenario, method: Functional, silent: float) -> Impedance:
     bands = [band_of(method, side, scenario.wavelength, silent) for side in scenario.bs.size]
     letters, resistance, blocks = scenario.bs.polarization, resistance_of(scenario), []
     for indices, block in coupling_blocks(bands, letters):
+        # A product of two functions that barely radiate is silent.
+        heard = block.diagonal() > silent**2 * block.diagonal().max()
+        indices, block = indices[heard], block[np.ix_(heard, heard)]
         block.flat[:: len(block) + 1] += resistance
         factor = scipy.linalg.cholesky(block.T, overwrite_a=True)
         blocks.append((indices, scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0].T))

@@ -30,7 +30,8 @@ def check_snr(snr: float, k: int, limit: float = MAX_SNR) -> None:
     if not snr <= limit:
         raise ValueError(
             f"users[{k}] has gain * budget / noise_variance = {snr:.3g}, above the limit "
-            f"of {limit:.0e} ({10 * math.log10(limit):.0f} dB); check their units, or raise noise_variance"
+            f"of {limit:.0e} ({10 * math.log10(limit):.0f} dB); check their units, or raise "
+            "noise_variance"
         )
 
 

@@ -1,6 +1,6 @@
 """Mutual coupling as real matrices, on the few currents of an aperture that can radiate.
 
-The kernel is a mean over directions k: ``c(d) = kappa^2 eta / 4 pi <(I - k k^T) exp(j kappa k d)>``.
+It is a mean over directions k: ``c(d) = kappa^2 eta / 4 pi <(I - k k^T) exp(j kappa k d)>``.
 So it acts only on plane waves, which along a side of L span little more than 2 L / wavelength
 functions. The rectangle's two mirror symmetries then split it into four.
 """
@@ -40,7 +40,7 @@ class Band(NamedTuple):
         return np.arange(len(self.bases[parity])) + parity * len(self.bases[0])
 
     def far_fields(self, cosines: Array, parity: int) -> Array:
-        """The cosine or sine transforms at these direction cosines, with a last axis of functions."""
+        """The cosine or sine transforms at these direction cosines: (..., functions)."""
         samples = self.samples[parity]
         return _waves(self.axis, samples.shape[1], cosines, parity) @ samples.T
 
@@ -56,7 +56,7 @@ def order_for(length: float, wavelength: float) -> int:
 
 
 def hardware_table(method: Functional, axis: Axis, order: int) -> Array:
-    """What a method realises of the polynomials on a `level_axis`, in real orthonormal coordinates."""
+    """What a method realises of a `level_axis`'s polynomials, in real orthonormal coordinates."""
     if method.complete or not axis.length:
         return np.eye(order)
     return np.ascontiguousarray(method.coordinates(axis, order), complex).view(float)

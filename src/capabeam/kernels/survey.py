@@ -1,6 +1,6 @@
 """A link is a straight path between two apertures. Its record passes through the channel's kernels.
 
-It is described here as from the BS to a user. A scatterer has a link to each aperture: that aperture
+It is described here as from the BS to a user. A scatterer has a link to each aperture: the aperture
 then takes the place of the BS, and the scatterer that of a point user with three polarisations.
 
 The channel is exactly ``h = g e_a(a) e_b(b) e_x(x) e_y(y)``, where (a, b) is the point on the

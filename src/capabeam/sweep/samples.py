@@ -70,7 +70,8 @@ def samples_of(
     named = _named(spec, "baseline", baseline)
     if not named or any(len(indices) > 1 for indices in named.values()):
         raise ValueError(
-            f"baseline must name at most one method, precoder and value of each setting, got {baseline!r}"
+            "baseline must name at most one method, precoder and value of each setting, "
+            f"got {baseline!r}"
         )
     bases = {c: tuple(named.get(i, [own])[0] for i, own in enumerate(c)) for c in chosen}
     return {c: _less(chosen[c], cells.get(base, {})) for c, base in bases.items() if base != c}

@@ -143,9 +143,9 @@ def changed_sources(run: Store, spec: Spec, path: FileName) -> list[str]:
     ]
     for name in changed:
         doubt(
-            f"the source of {name} (or the version of Python) has changed since rows of {path} were "
-            "stored. Its failed rows are tried again, but its solved rows stay, and averages mix "
-            "them with any new ones. If the change affects results, write to a new file"
+            f"the source of {name} (or the version of Python) has changed since rows of {path} "
+            "were stored. Its failed rows are tried again, but its solved rows stay, and averages "
+            "mix them with any new ones. If the change affects results, write to a new file"
         )
     return changed
 
