@@ -15,7 +15,7 @@ SMALLEST = bool(os.environ.get("CAPABEAM_BENCH_SMALLEST"))
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs/performance.md"
 
-_PEAK = "print(next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1])"
+_PEAK = "print(int(next(l for l in open('/proc/self/status', 'rb') if b'VmHWM' in l).split()[1]))"
 
 
 def sized(usual, smallest):
@@ -43,7 +43,9 @@ def python(*arguments, **environment):
 
 
 def peak_megabytes(statement):
-    """The peak resident memory of a whole process that runs the statement (Linux)."""
+    """The peak resident memory of a whole process that runs the statement; NaN off Linux."""
+    if sys.platform != "linux":
+        return float("nan")
     return int(python("-c", f"{statement}\n{_PEAK}").split()[-1]) * 1024 / 1e6
 
 
@@ -65,8 +67,8 @@ def publish(name, text, page=PAGE):
     if "--write" in sys.argv:
         block = f"(<!-- {name} -->\n).*?(<!-- end -->)"
         updated, count = re.subn(
-            block, lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text(), flags=re.S
+            block, lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text("utf-8"), flags=re.S
         )
         if count != 1:
             raise ValueError(f"{page} must have one block named {name}")
-        page.write_text(updated)
+        page.write_text(updated, "utf-8")

@@ -278,7 +278,7 @@ def sweeps():
 
 def _interrupt_delay():
     channels, sent = gaussian(0, (40, 8, 200)), time.perf_counter() + 1
-    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(1, signal.raise_signal, (signal.SIGINT,)).start()
     with contextlib.suppress(KeyboardInterrupt):
         cb.wmmse(channels, 1e5, effort=6, tolerance=0, max_iterations=100_000)
     return time.perf_counter() - sent

@@ -1,25 +1,34 @@
 """Real subprocesses for the tests."""
 
+import contextlib
 import os
-import signal
 import subprocess
 import sys
 import textwrap
 import time
 from pathlib import Path
 
+import psutil
+import pytest
+
 ROOT = Path(__file__).parents[1]
 CAPABEAM = [sys.executable, "-m", "capabeam"]
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits or files")
+forking = pytest.mark.skipif(sys.platform != "linux", reason="needs a fork that is safe")
 
 
 def start(command, cwd=None, **environment):
     return subprocess.Popen(
         [str(part) for part in command],
         cwd=cwd,
-        env=os.environ | {key: str(value) for key, value in environment.items()},
+        env=os.environ
+        | {"PYTHONIOENCODING": "utf-8"}
+        | {key: str(value) for key, value in environment.items()},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        text=True,
+        encoding="utf-8",
+        errors="replace",
         start_new_session=True,
     )
 
@@ -36,7 +45,10 @@ def finish(process, status=0):
 
 def kill_group(process):
     """End a process from `start`, and all that it started."""
-    os.killpg(process.pid, signal.SIGKILL)
+    parent = psutil.Process(process.pid)
+    for member in (parent, *parent.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            member.kill()
     process.communicate()
 
 
@@ -47,7 +59,7 @@ def run(command, cwd=None, **environment):
 def script(folder, source):
     """The command that runs `source` as a file."""
     path = folder / "script.py"
-    path.write_text(textwrap.dedent(source))
+    path.write_text(textwrap.dedent(source), "utf-8")
     return [sys.executable, path]
 
 

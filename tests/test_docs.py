@@ -22,18 +22,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S)
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
 def write_toml(page):
     for language, text in blocks(page):
         if language == "toml":
-            Path(text.split()[1]).write_text(text)
+            Path(text.split()[1]).write_text(text, "utf-8")
 
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if re.search("^(capabeam |```python)", p.read_text(), re.M)],
+    [p for p in PAGES if re.search("^(capabeam |```python)", p.read_text("utf-8"), re.M)],
     ids=lambda p: p.name,
 )
 def test_a_pages_examples(page, cli):
@@ -94,7 +94,7 @@ def test_an_example(path, cli, capsys):
         names = runpy.run_path(str(path), run_name="__main__")
         assert "bit/s/Hz" in capsys.readouterr().out
         CLAIMS.get(path.stem, dict)(**names)
-    elif "drops" in path.read_text():
+    elif "drops" in path.read_text("utf-8"):
         assert cli("sweep", path, "--out", "run.db")[0] == 0
         assert (cb.load_sweep("run.db")["error"] == "").sum() == 300
     else:
@@ -103,16 +103,16 @@ def test_an_example(path, cli, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_resolve(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_reference_names_everything_public(cli, capsys):
-    api, commands = ((ROOT / f"docs/{name}.md").read_text() for name in ("api", "commands"))
+    api, commands = ((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("api", "commands"))
     assert [name for name in cb.__all__ + plots.__all__ if f"`{name}" not in api] == ["__version__"]
     for command in ("solve", "wmmse", "sweep", "export", "plot", "reproduce", "warmup"):
         with pytest.raises(SystemExit):

@@ -46,7 +46,7 @@ def test_ordinary_input_raises_no_warning(recwarn, tmp_path):
     cb.Scenario(1.0, cb.Aperture((8, 8)), [cb.PointAntenna((0, 0, 50), (-math.pi, 0, 0))])
     for spacing in (None, 0.0107 / 3, 0.0107 * 10):
         cb.solve(cb.paper_scenario(), "spda", spacing=spacing)
-    (tmp_path / "a.toml").write_text('max_rotation = "30 rad"\nfrequency = 1e9')
+    (tmp_path / "a.toml").write_text('max_rotation = "30 rad"\nfrequency = 1e9', "utf-8")
     pickle.loads(pickle.dumps(cb.solve(cb.load_scenario(tmp_path / "a.toml"))))
     assert not recwarn.list
 
@@ -103,10 +103,10 @@ def test_a_misspelt_flag_gets_a_suggestion(arguments, flag, cli, capsys):
 def test_json_as_matlab_writes_it(tmp_path):
     user = {"center": [0, 0, 9], "size": [], "rotation": [0, 0, 0]}
     table = {"format_version": 1.0, "preset": "paper", "users": user, "weights": []}
-    (tmp_path / "a.json").write_text(json.dumps(table))
+    (tmp_path / "a.json").write_text(json.dumps(table), "utf-8")
     expected = cb.paper_scenario(users=[cb.PointAntenna((0, 0, 9))])
     assert cb.load_scenario(tmp_path / "a.json") == expected
-    (tmp_path / "a.json").write_text(json.dumps(table | {"format_version": "one"}))
+    (tmp_path / "a.json").write_text(json.dumps(table | {"format_version": "one"}), "utf-8")
     with pytest.raises(ValueError, match="must be 1 to"):
         cb.load_scenario(tmp_path / "a.json")
 

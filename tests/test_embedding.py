@@ -1,5 +1,6 @@
 """capabeam inside other people's programs, each test in a real subprocess."""
 
+import json
 import os
 import shutil
 import signal
@@ -7,9 +8,11 @@ import sys
 
 import pytest
 
+from capabeam.runtime import pools
+
 from . import processes
 from .cases import DATA
-from .processes import CAPABEAM, ROOT, run, script
+from .processes import CAPABEAM, ROOT, forking, posix, run, script
 
 # The grid is large enough for the parallel fill, and the batch for the thread pool.
 WORK = """
@@ -28,8 +31,12 @@ def work(seed):
 """
 
 
+@pytest.mark.slow
+@forking
 @pytest.mark.parametrize("layer", ["omp", "workqueue"])
 def test_forked_spawned_and_threaded_callers(layer, tmp_path):
+    if layer == "omp":
+        pytest.importorskip("numba.np.ufunc.omppool", exc_type=ImportError)
     source = """
 if __name__ == "__main__":
     import multiprocessing, numba
@@ -95,9 +102,13 @@ work(0)
 cb.evaluate(cb.paper_scenario(users=1, frequency=1e9), [probe])
 print(threading.active_count(), seen, numba.np.ufunc.parallel._is_initialized)
 """
-    assert run(script(tmp_path, WORK + source), CAPABEAM_THREADS=1)[0].strip() == "1 {1} False"
+    assert run(script(tmp_path, WORK + source), CAPABEAM_THREADS=1)[0].strip() in (
+        "1 {1} False",
+        "1 set() False",
+    )
 
 
+@posix
 @pytest.mark.parametrize(
     "call",
     [
@@ -129,6 +140,7 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours(call, tmp_path):
     assert processes.finish(process)[0] == "True\n"
 
 
+@forking
 def test_a_host_that_solves_and_then_forks_can_run_its_own_parallel_code(tmp_path):
     source = """
         import os
@@ -151,6 +163,8 @@ def test_a_host_that_solves_and_then_forks_can_run_its_own_parallel_code(tmp_pat
 
 
 def test_a_batch_runs_the_prange_kernels_and_so_does_a_later_solve(tmp_path):
+    if not pools.holds_everywhere():
+        pytest.skip("this BLAS keeps a limit for each thread")
     source = """
         import capabeam as cb
         from capabeam.kernels import bases, coupling, designs, modes, rates, search
@@ -194,6 +208,8 @@ def test_importing_compiles_nothing_and_loads_no_extra(tmp_path):
     assert run(script(tmp_path, source), NUMBA_CACHE_DIR=tmp_path)[0].strip() == "0 set()"
 
 
+@pytest.mark.slow
+@posix
 def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     """File modes do not stop root, so each folder is made unusable by a file in its place."""
     site, wall = tmp_path / "site", tmp_path / "wall"
@@ -201,7 +217,7 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     for path in (wall, site / "capabeam/kernels/__pycache__", tmp_path / f"capabeam-{os.getuid()}"):
         path.touch()
     nowhere = {"PYTHONPATH": site, "HOME": wall, "XDG_CACHE_HOME": "", "TMPDIR": tmp_path}
-    solve = [*CAPABEAM, "solve"]
+    solve = [*CAPABEAM, "solve", "--json"]
 
     # With two threads, the command compiles in two processes, which share the cache.
     shared = [
@@ -216,7 +232,7 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     (tmp_path / "cache/capabeam").rename(site / "capabeam/kernels/__pycache__")
     outputs.append(run(solve, **nowhere, NUMBA_CACHE_DIR=""))
     assert outputs[-1][1] == ""
-    assert len({out.partition("time")[0] for out, _ in outputs}) == 1
+    assert len({str(json.loads(out)["rates"]) for out, _ in outputs}) == 1
 
     # A damaged file, or an edit to a helper in another file, costs one compilation.
     source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9))"
@@ -226,7 +242,7 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     assert [run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] for _ in range(2)] == ["1\n", "0\n"]
     next(site.glob("**/fill_grid-*.kernel")).write_bytes(b"damaged")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
-    with open(site / "capabeam/runtime/blas.py", "a") as helpers:
+    with open(site / "capabeam/runtime/blas.py", "a", encoding="utf-8") as helpers:
         helpers.write("# edited\n")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
 

@@ -16,6 +16,8 @@ from .processes import ROOT, finish, run, start
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """A fresh environment, and a git repository of the working tree."""
+    if not shutil.which("git"):
+        pytest.skip("needs git")
     folder = tmp_path_factory.mktemp("install")
     repository = folder / "repository"
     shutil.copytree(ROOT / "src", repository / "src")
@@ -28,9 +30,11 @@ def installed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_without_extras(installed, source, tmp_path):
-    pip, capabeam = installed / "venv/bin/pip", installed / "venv/bin/capabeam"
+    scripts = installed / "venv" / ("Scripts" if sys.platform == "win32" else "bin")
+    pip, capabeam = scripts / "pip", scripts / "capabeam"
     target = f"git+{(installed / 'repository').as_uri()}"
     if source == "wheel":
         run([pip, "wheel", "--no-deps", "-w", tmp_path, installed / "repository"])
@@ -48,7 +52,7 @@ def test_an_install_without_extras(installed, source, tmp_path):
     clean = {"PYTHONPATH": "", "NUMBA_CACHE_DIR": tmp_path / "cache"}
     assert expected in run([capabeam, "solve"], tmp_path, **clean)[0]
 
-    (tmp_path / "spec.toml").write_text("drops = 1")
+    (tmp_path / "spec.toml").write_text("drops = 1", "utf-8")
     (tmp_path / "h.mat").write_bytes(bytes(512) + b"\x89HDF")
     for arguments, extra in (
         ("solve --plot a.png", "plot"),
@@ -83,7 +87,7 @@ def test_imports_point_one_way():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     for path in package.rglob("*.py"):
         parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [a.name for a in node.names]:
                     if name in cb.__all__ and parts[0] == "cli":

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
@@ -10,6 +11,11 @@ from typing import Any
 _listener: contextvars.ContextVar[Callable[[str], Any]] = contextvars.ContextVar(
     "listener", default=len
 )
+
+
+def notice(message: str) -> None:
+    """Tell the user of something that is no error. It goes to stderr, unless logging is set up."""
+    logging.getLogger("capabeam").warning("capabeam: %s", message)
 
 
 def stage(name: str) -> None:

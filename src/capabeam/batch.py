@@ -12,6 +12,7 @@ from ._checks import Array, Frozen
 from ._progress import progress_bar
 from .design import drop_of, request_of, solve
 from .runtime import pools, threads
+from .runtime.jit import require_compiler
 from .scenario import Scenario
 from .schemes import Scheme
 from .settings import takes
@@ -166,6 +167,7 @@ def outcomes(
 
 def _each_of(request: pipeline.Request, drops: dict[int, pipeline.Drop]) -> pipeline.Solved:
     """After an error that no one drop answers for, try the remaining ones one at a time."""
+    require_compiler()  # or each drop would be blamed for it
     indices = list(drops)
     try:
         for i, outcome in pipeline.run(request, list(drops.values())):

@@ -33,7 +33,7 @@ def test_solve_prints_the_papers_setup(cli):
 def test_flags_reach_the_solver_and_override_the_file(cli):
     flags = "--seed 5 2 --users 2 --bs-size 1 80cm --user-size 0.3 --budget 0.5 --noise 0.1 0.2"
     flags += " --weights 1 3 --streams 2 --x-range -1 1 --max-rotation 10deg --precoder mmse"
-    Path("s.toml").write_text("wavelength = 1\nz_range = [5, 6]\nusers = 9")
+    Path("s.toml").write_text("wavelength = 1\nz_range = [5, 6]\nusers = 9", "utf-8")
     record = json.loads(cli("solve", "s.toml", *LOW, *flags.split(), "--json")[1])
     scenario = cb.paper_scenario(
         (5, 2), users=2, frequency=2.4e9, bs_size=(1, 0.8), user_size=0.3, current_budget=0.5,
@@ -117,7 +117,7 @@ def test_sweep_dry_run_and_progress(cli):
 
 
 def test_a_sweep_in_which_everything_fails_is_an_error(cli):
-    Path("s.toml").write_text("drops = 2\n[scenario]\nbs_size = 900")
+    Path("s.toml").write_text("drops = 2\n[scenario]\nbs_size = 900", "utf-8")
     status, _, err = cli("sweep", "s.toml", "--out", "r.db", "--workers", 1)
     assert status == 1
     assert "all 2 solves failed; the first: this geometry needs" in err
@@ -127,7 +127,7 @@ def test_every_export_holds_the_same_table(cli):
     run = shutil.copy(FORMATS / "run-1.db", "r.db")
     columns = cb.load_sweep(run)
     assert [cli("export", run, f"a.{kind}")[0] for kind in ("csv", "npz", "mat")] == [0, 0, 0]
-    with open("a.csv", newline="") as file, np.load("a.npz") as archive:
+    with open("a.csv", newline="", encoding="utf-8") as file, np.load("a.npz") as archive:
         rows, matlab = list(csv.DictReader(file)), scipy.io.loadmat("a.mat", squeeze_me=True)
         assert list(rows[0]) == list(archive) == list(columns)
         for name in (
@@ -167,7 +167,7 @@ def test_reproduce(cli):
     status, out, _ = cli("reproduce", "--drops", 1, "--workers", 1)
     assert status == 0
     assert out.count("Functional leads spda") == 3
-    assert "277.2" in Path("results/report.txt").read_text()
+    assert "277.2" in Path("results/report.txt").read_text("utf-8")
     assert len(list(Path("results").glob("*.png"))) == 3
 
 

@@ -8,7 +8,7 @@ import capabeam as cb
 
 from ..cases import DATA
 
-TEXT = (DATA / "formats/scenario-1.toml").read_text()
+TEXT = (DATA / "formats/scenario-1.toml").read_text("utf-8")
 EXPECTED = cb.Scenario(
     299792458 / 2.4e9,
     cb.Aperture((1.0, 0.8)),

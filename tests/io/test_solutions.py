@@ -61,8 +61,8 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "s.npz").write_text("old")
+    (tmp_path / "s.npz").write_text("old", "utf-8")
     monkeypatch.setattr(np, "savez", half_written)
     with pytest.raises(OSError, match="No space"):
         cb.save_solution(cb.solve(cases.small()), tmp_path / "s.npz")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["old"]

@@ -1,6 +1,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from capabeam.runtime import pools
@@ -10,6 +11,7 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
+@pytest.mark.skipif(not pools._pools()[0], reason="needs a BLAS with one limit for the process")
 def test_any_thread_can_hold_blas_and_the_last_one_out_restores_it():
     def hold():
         with pools.serial_blas():

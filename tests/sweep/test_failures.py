@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sqlite3
+import sys
 import threading
 
 import numpy as np
@@ -16,6 +17,8 @@ import capabeam as cb
 from .. import processes
 from .test_runner import assert_same_rows, sweep
 
+pytestmark = pytest.mark.slow
+
 SPEC = {"drops": 1000, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
 
 
@@ -26,7 +29,7 @@ def undisturbed(tmp_path_factory):
 
 @pytest.fixture
 def command(tmp_path):
-    (tmp_path / "spec.json").write_text(json.dumps(SPEC))
+    (tmp_path / "spec.json").write_text(json.dumps(SPEC), "utf-8")
     arguments = tmp_path / "spec.json", "--out", tmp_path / "run.db", "--workers", 2
     return [*processes.CAPABEAM, "sweep", *arguments]
 
@@ -58,9 +61,10 @@ def early(rows):
     return {name: column[rows["drop"] < SPEC["drops"]] for name, column in rows.items()}
 
 
+@processes.posix
 @pytest.mark.parametrize("interrupt", [False, True], ids=["SIGKILL", "Ctrl-C"])
 def test_a_stopped_run_resumes_and_leaves_no_workers(interrupt, command, tmp_path, undisturbed):
-    (tmp_path / "spec.json").write_text(json.dumps(SPEC | {"drops": 10**7}))
+    (tmp_path / "spec.json").write_text(json.dumps(SPEC | {"drops": 10**7}), "utf-8")
     process = processes.start(command)
     processes.wait_until(lambda: stored(tmp_path / "run.db"))
     if interrupt:
@@ -74,12 +78,14 @@ def test_a_stopped_run_resumes_and_leaves_no_workers(interrupt, command, tmp_pat
 
 def test_a_dead_worker_is_replaced(command, tmp_path, undisturbed):
     process = processes.start(command)
-    processes.wait_until(lambda: psutil.Process(process.pid).children())
-    psutil.Process(process.pid).children()[0].kill()
+    processes.wait_until(lambda: stored(tmp_path / "run.db"))
+    family = psutil.Process(process.pid).children(recursive=True)
+    max(family, key=lambda member: (not member.children(), member.memory_info().rss)).kill()
     processes.finish(process)
     assert_same_rows(cb.load_sweep(tmp_path / "run.db"), undisturbed)
 
 
+@processes.forking
 def test_a_drop_that_kills_its_worker_costs_only_itself(tmp_path, undisturbed):
     source = f"""
         import os
@@ -97,9 +103,11 @@ def test_a_drop_that_kills_its_worker_costs_only_itself(tmp_path, undisturbed):
     assert_same_rows(sweep(SPEC, tmp_path / "run.db"), undisturbed)
 
 
+@processes.posix
 def test_a_failed_write(command, tmp_path, undisturbed):
     sweep(SPEC | {"drops": 5}, tmp_path / "run.db")
-    limited = ["bash", "-c", 'ulimit -f 100 && exec "$@"', "bash", *command]
+    limit = "import os, resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, (102400,) * 2)"
+    limited = [sys.executable, "-c", f"{limit}; os.execv(sys.argv[1], sys.argv[1:])", *command]
     _, err = processes.finish(processes.start(limited), 1)
     assert "Rows already stored are whole" in err
     assert "Traceback" not in err
@@ -125,7 +133,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, undisturbed):
         def kill_one():
             processes.wait_until(lambda: stored(tmp_path / "run.db"))
             in_flight.append(len(cluster.scheduler.tasks))
-            os.kill(victim, signal.SIGKILL)
+            psutil.Process(victim).kill()
             in_flight.append(stored(tmp_path / "run.db"))
 
         killer = threading.Thread(target=kill_one)

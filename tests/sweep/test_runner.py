@@ -76,7 +76,7 @@ def test_one_channel_serves_all_budgets_and_precoders(tmp_path, monkeypatch):
 
 def test_another_specification_or_file_is_refused_and_left_alone(tmp_path):
     sweep(SPEC | {"drops": 1}, tmp_path / "a.db")
-    (tmp_path / "text.db").write_text("my notes " * 50)
+    (tmp_path / "text.db").write_text("my notes " * 50, "utf-8")
     with closing(sqlite3.connect(tmp_path / "other.db")) as other:
         other.execute("CREATE TABLE mine (x)")
     changed = SPEC | {"seed": 6, "scenario": {}}
@@ -112,7 +112,9 @@ def test_a_version_1_run_opens_and_extends(tmp_path):
     stored, fresh = cb.load_sweep(path), sweep(spec, tmp_path / "fresh.db")
     np.testing.assert_allclose(stored["sum_rate"], fresh["sum_rate"], rtol=1e-4)
     assert set(stored["user_size"]) == {"0.25", "[0.5, 0.25]"}
-    (tmp_path / "more.toml").write_text(spec.read_text().replace("drops = 2", "drops = 3"))
+    (tmp_path / "more.toml").write_text(
+        spec.read_text("utf-8").replace("drops = 2", "drops = 3"), "utf-8"
+    )
     extended = sweep(tmp_path / "more.toml", path)
     assert len(extended["drop"]) == 48
     assert_same_rows(stored, {name: column[:32] for name, column in extended.items()})
@@ -131,7 +133,7 @@ def test_zero_forcing_of_two_definitions_is_never_mixed(tmp_path, cli):
     assert path.read_bytes() == before
     with pytest.warns(cb.InputWarning, match="come from capabeam 0.1.0"):
         assert_same_rows(sweep(spec, path), old)
-    Path("spec.json").write_text(json.dumps(spec | {"drops": 3}))
+    Path("spec.json").write_text(json.dumps(spec | {"drops": 3}), "utf-8")
     assert "mix two definitions" in cli("sweep", "spec.json", "--out", path, "--dry-run")[2]
 
     new = sweep(spec, tmp_path / "new.db")

@@ -93,7 +93,7 @@ def wmmse_batch(
         if not chunk.size:
             return
         stacked = without_spare_rows(scaled[valid]).reshape(len(chunk), -1, transmit)
-        starts = [] if start is None else [_pack(start[b]) for b in chunk]
+        starts = [] if start is None else [inputs.as_rows(start[b]) for b in chunk]
         problems, rows = solve_stacked(
             np.ascontiguousarray(stacked), sizes, weights[chunk], caps, checked, starts
         )
@@ -136,9 +136,3 @@ def _checked_start(start: Any, shape: tuple[int, ...], caps: Array) -> Array:
     for k, most in enumerate(start.any(axis=2).sum(axis=2).max(axis=0, initial=0)):
         _checks.check_streams(k, most, caps)
     return start
-
-
-def _pack(precoders: Array) -> tuple[Array, Array]:
-    """The non-zero columns of (K, Nt, d) as rows of ``V^H``, and their stream edges."""
-    used = precoders.any(axis=1)
-    return precoders.mT[used].conj(), np.cumsum([0, *used.sum(axis=1)])

@@ -37,6 +37,10 @@ def solve_stacked(
     grams = np.empty((count, rows, rows), complex)
     work = [8.0 * rows**2 * transmit + 3e4 * len(sizes)] * count
     threads.share(matrices.rotate_to_modes, work, channels, sizes, grams)
+    for b in np.isnan(grams[:, 0, 0]).nonzero()[0]:
+        for own in np.split(channels[b], sizes.cumsum()[:-1]):
+            own[:] = np.linalg.svd(own, full_matrices=False).U.conj().T @ own
+        grams[b] = channels[b] @ channels[b].conj().T
     given = np.tile(sizes, count), np.tile(caps, count), weights.ravel(), 1.0
     problems = Problems(grams, [len(sizes)] * count, given, transmit)
     warm = [

@@ -1,6 +1,7 @@
 """Checks on channel matrices and starting precoders."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,7 @@ def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, A
     start = _from_cells(getattr(start, "precoders", start))
     if not isinstance(start, list | tuple | np.ndarray) or len(start) != len(caps):
         raise ValueError(f"start must hold one (Nt, d) precoder for each of {len(caps)} users")
-    rows = []
+    precoders = []
     for k, given in enumerate(start):
         precoder = numeric(f"the start of user {k}", given, ("Nt", "d"))
         if len(precoder) != transmit or not np.isfinite(precoder).all():
@@ -106,6 +107,12 @@ def starting_precoders(start: Any, transmit: int, caps: Array) -> tuple[Array, A
                 f"the start of user {k} must be finite, with {transmit} transmit antennas along "
                 f"axis 0; got shape {precoder.shape}"
             )
-        rows.append(precoder[:, precoder.any(axis=0)].conj().T)
-        check_streams(k, len(rows[-1]), caps)
-    return np.vstack(rows).astype(complex), np.cumsum([0, *map(len, rows)])
+        check_streams(k, precoder.any(axis=0).sum(), caps)
+        precoders.append(precoder)
+    return as_rows(precoders)
+
+
+def as_rows(precoders: Iterable[Array]) -> tuple[Array, Array]:
+    """The users' non-zero columns as the rows of ``V^H``, and their stream edges."""
+    rows = [own[:, own.any(axis=0)].conj().T for own in precoders]
+    return np.vstack(rows, dtype=complex), np.cumsum([0, *map(len, rows)])

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import contextlib
 import gc
+import io
 import os
 import re
 import sys
@@ -28,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for module in (solve, wmmse, runs, reproduce, warmup):
         module.register(commands)
     options = _parse(parser, commands.choices, sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks most letters
     atexit.register(gc.freeze)  # sweeping Numba's objects at exit would take a fifth of a run
     try:
         with warnings.catch_warnings():

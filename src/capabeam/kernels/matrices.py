@@ -1,5 +1,7 @@
 """From plain channel matrices to modes, and from coefficients back to precoders."""
 
+import math
+
 from numba import prange
 
 from .._checks import Array
@@ -15,23 +17,28 @@ from .woodbury import rate_of
 
 @helper
 def _rotate(channel: Array, sizes: Array, gram: Array) -> None:
-    top = 0
+    top, failed = 0, False
     for size in sizes:
         rows, top = channel[top : top + size], top + size
         if size > 1:
             rotation = dense.matrix(size, size)
             blas.row_gram(rows, rotation)
-            eigh(rotation)
-            blas.product(rotation, PLAIN, dense.clone(rows), PLAIN, rows)
+            if math.isnan(eigh(rotation)[0]):
+                failed = True
+            else:
+                blas.product(rotation, PLAIN, dense.clone(rows), PLAIN, rows)
     blas.row_gram(channel, gram)
     dense.mirror(gram)
+    if failed:
+        gram[0, 0] = math.nan
 
 
 @twins
 def rotate_to_modes(queue: Array, channels: Array, sizes: Array, grams: Array) -> None:
     """Make each user's rows of `channels` (B, n, Nt) orthogonal, strongest first, in place.
 
-    An item is a problem, and its Gram matrix goes to `grams` (B, n, n).
+    An item is a problem, and its Gram matrix goes to `grams` (B, n, n). That begins with NaN if
+    some user's rows could not be turned, and were left as they were.
     """
     for _ in prange(queue[LANES]):
         b = claim(queue)

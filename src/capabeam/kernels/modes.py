@@ -160,7 +160,8 @@ def _compress(channel: Array, floor: float, receive: Array) -> int:
 
     `receive` gets orthonormal rows, and the modes are ``receive @ channel``, strongest first and
     orthogonal to about `floor`. Gains below `GRAM_PRECISION` are lost in rounding. A pivoted
-    Cholesky factor finds the rank, so that the eigenproblem is only that large.
+    Cholesky factor finds the rank, so that the eigenproblem is only that large. If that fails,
+    `channel` is left whole and the count is 0, for which callers take an SVD.
     """
     ordered, rows, columns = _strong_part(channel, floor)
     gram, pivots = dense.matrix(rows.size, rows.size), np.empty(rows.size + 1, np.int32)
@@ -175,7 +176,9 @@ def _compress(channel: Array, floor: float, receive: Array) -> int:
     rotation = dense.matrix(rank, rank)
     blas.column_gram(factor, rotation)
     gains = eigh(rotation)
-    while rank > 0 and not gains[rank - 1] > floor:
+    if rank > 0 and math.isnan(gains[0]):
+        return 0
+    while rank > 0 and gains[rank - 1] <= floor:
         rank -= 1
 
     packed = dense.matrix(rank, rows.size)

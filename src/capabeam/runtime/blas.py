@@ -7,6 +7,7 @@ symbol name, so that callers stay cacheable. Fortran sees each matrix transposed
 'lower' here is 'U' there.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,21 @@ from numba.extending import get_cython_function_address, intrinsic
 PLAIN, TRANSPOSE, ADJOINT = (np.int32(ord(letter)) for letter in "NTC")
 _INTEGER = ir.IntType(32)
 _INFO = object()  # stands for the integer that a routine returns its status in
+
+
+def check_integers(version_routine: int) -> None:
+    """Refuse a LAPACK whose ILAVER, at this address, writes integers of over 32 bits."""
+    numbers = np.full((3, 2), -1, np.int32)
+    call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(version_routine)
+    call(*(row.ctypes.data for row in numbers))
+    if (numbers[:, 1] != -1).any():
+        raise ImportError(
+            "this SciPy gives compiled code a LAPACK with 64-bit integers (ILP64), and capabeam's "
+            "kernels pass 32-bit ones; install SciPy's usual build, from PyPI or conda-forge"
+        )
+
+
+check_integers(get_cython_function_address("scipy.linalg.cython_lapack", "ilaver"))
 
 
 class _Operand:

@@ -13,7 +13,8 @@ import re
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ import numpy as np
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_HARMLESS = re.compile("THREAD|CACHE|CUDA|COLOR|YAML|WARN|HELP|TRACE|DUMP|GDB|UNDER_PROFILER")
 
 # The folders that this process has loaded kernels from, or saved them to.
 in_use: set[Path] = set()
@@ -50,7 +52,7 @@ def folders() -> Iterator[Path]:
 def _sources(path: Path) -> dict[Path, bytes]:
     """A module of kernels, and all the others of the package that it imports."""
     found = {path: path.read_bytes()}
-    for dots, module, names in _IMPORT.findall(found[path].decode()):
+    for dots, module, names in _IMPORT.findall(found[path].decode("utf-8")):
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))
         for other in (base, *(base / name for name in re.findall(r"\w+", names))):
             if other.with_suffix(".py").is_file():
@@ -62,7 +64,17 @@ def _sources(path: Path) -> dict[Path, bytes]:
 def _build_stamp(path: Path) -> tuple[Any, ...]:
     sources = b"".join(text for _, text in sorted(_sources(path).items()))
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
-    return hashlib.sha256(sources).hexdigest(), versions, numba.config.BOUNDSCHECK
+    return hashlib.sha256(sources).hexdigest(), versions
+
+
+def _numba_settings() -> list[tuple[str, str]]:
+    """All but those that are known to leave the code alone: a new one may not."""
+    settings = vars(numba.config).items()
+    return sorted((k, repr(v)) for k, v in settings if k.isupper() and not _HARMLESS.search(k))
+
+
+def _checksum(payload: bytes) -> bytes:
+    return zlib.crc32(payload).to_bytes(4)
 
 
 class KernelCache:
@@ -74,16 +86,17 @@ class KernelCache:
         self._stamp = _build_stamp(Path(source))
 
     def _file_name(self, key: str) -> str:
-        digest = hashlib.sha256(repr((self._stamp, key)).encode()).hexdigest()
+        digest = hashlib.sha256(repr((self._stamp, _numba_settings(), key)).encode()).hexdigest()
         return f"{self._name}-{digest[:24]}.kernel"
 
-    def load(self, key: str, rebuild: Callable[[bytes], Any]) -> Any:
-        """What `rebuild` makes of the first sound file, or None."""
+    def load(self, key: str) -> bytes | None:
+        """The contents of the first sound file."""
         for folder in folders():
-            with contextlib.suppress(Exception):
-                result = rebuild((folder / self._file_name(key)).read_bytes())
-                in_use.add(folder)
-                return result
+            with contextlib.suppress(OSError):
+                data = (folder / self._file_name(key)).read_bytes()
+                if data[-4:] == _checksum(data[:-4]):
+                    in_use.add(folder)
+                    return data[:-4]
         return None
 
     def save(self, key: str, payload: bytes) -> None:
@@ -93,7 +106,7 @@ class KernelCache:
             partial = folder / f"{name}.{uuid.uuid4().hex}"
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(payload)
+                partial.write_bytes(payload + _checksum(payload))
                 partial.replace(folder / name)
                 in_use.add(folder)
                 return

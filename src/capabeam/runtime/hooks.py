@@ -1,47 +1,89 @@
-"""Every use of another library's private interface."""
+"""Every use of another library's private interface.
 
+None is needed for a right result. So one that has changed costs time and a notice.
+"""
+
+import contextlib
+import importlib
 import pickle
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-from numba.core.caching import NullCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
-from numba.core.serialize import dumps
+import numba
+import threadpoolctl
+from numba.core.errors import ForceLiteralArg, TypingError
 
-WITHOUT_COUNTS = {"_nrt": False}
+from .._progress import notice
+
+_COSTS = {
+    numba: "kernels may compile slowly, and in every process",
+    threadpoolctl: "BLAS may use threads that slow a solve down",
+}
+_changed: dict[Any, BaseException] = {}
+
+
+@contextlib.contextmanager
+def guarded(library: Any) -> Iterator[None]:
+    """Leave the block if a library is not as it was, and say so the first time."""
+    try:
+        yield
+    except Exception as error:
+        if _changed.setdefault(library, error) is error:
+            notice(
+                f"{library.__name__} {library.__version__} is not as this version expects "
+                f"({type(error).__name__}: {str(error).partition(chr(10))[0]}). Results are the "
+                f"same, but {_COSTS[library]}; upgrade capabeam, or use an older {library.__name__}"
+            )
+
+
+def _private(module: str, name: str, otherwise: Any = object) -> Any:
+    with guarded(numba):
+        return getattr(importlib.import_module(f"numba.core.{module}"), name)
+    return otherwise
+
+
+_NullCache, _Library = _private("caching", "NullCache"), _private("codegen", "JITCodeLibrary")
+_Compiler = _private("compiler", "Compiler")
 
 
 class Store(Protocol):
     """Holds one kernel's machine code, under keys that name the signature and the CPU."""
 
-    def load(self, key: str, rebuild: Any) -> Any: ...
+    def load(self, key: str) -> bytes | None: ...
 
     def save(self, key: str, payload: bytes) -> None: ...
 
 
-class _Cache(NullCache):
+class _Cache(_NullCache):  # type: ignore[misc, valid-type]
     def __init__(self, store: Store) -> None:
         self.store = store
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        return self.store.load(
-            repr((str(signature), context.codegen().magic_tuple())),
-            lambda payload: CompileResult._rebuild(context, *pickle.loads(payload)),
-        )
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
+        with guarded(numba):
+            signature, context = arguments
+            context.refresh()
+            if payload := self.store.load(repr((str(signature), context.codegen().magic_tuple()))):
+                return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:
-            key = repr((str(signature), result.codegen.magic_tuple()))
-            self.store.save(key, dumps(result._reduce()))
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
+        with guarded(numba):
+            signature, result = arguments
+            if not result.library.has_dynamic_globals:
+                key = repr((str(signature), result.codegen.magic_tuple()))
+                self.store.save(key, numba.core.serialize.dumps(result._reduce()))
 
 
 def cache_in(dispatcher: Any, store: Store) -> None:
     """Make a Numba function keep its machine code in `store`."""
-    dispatcher._cache = _Cache(store)
+    with guarded(numba):
+        if _NullCache is object or not isinstance(dispatcher._cache, _NullCache):
+            raise TypeError("a function's cache is of a new kind")
+        dispatcher._cache = _Cache(store)
 
 
-class _Unfinished(JITCodeLibrary):
+class _Unfinished(_Library):  # type: ignore[misc, valid-type]
     """A helper's code, which is optimised and assembled only inside the kernels that call it.
 
     Numba would do both again at every level of calls, for over half of the time to compile.
@@ -60,7 +102,7 @@ class _Unfinished(JITCodeLibrary):
                 function.linkage = "available_externally"
 
 
-class _Closed(JITCodeLibrary):
+class _Closed(_Library):  # type: ignore[misc, valid-type]
     """A kernel's code. Its helpers are private to it, so LLVM can trim their many arguments."""
 
     def _optimize_final_module(self) -> None:
@@ -70,19 +112,52 @@ class _Closed(JITCodeLibrary):
         super()._optimize_final_module()
 
 
-class KernelCompiler(Compiler):
-    """Numba's own pipeline, for a function that Python calls."""
+_operators: dict[Any, Any] = {}
 
-    library = _Closed
+
+def _apart(pipeline: Any) -> Any:
+    """Numba compiles such operators as a complex product once, with its first caller's `fastmath`.
+
+    Kernels keep their own, so what the program compiled earlier cannot change how they round.
+    """
+    with guarded(numba):
+        pipeline.state.targetctx.cached_internal_func = _operators
+    return pipeline
+
+
+class _Pipeline(_Compiler):  # type: ignore[misc, valid-type]
+    """Numba's own, with another kind of library."""
+
+    library: Any
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.plain: Callable[[], Any] = lambda: _apart(_Compiler(*arguments, **keywords))
+        _apart(self)
 
     def compile_extra(self, function: Any) -> Any:
+        failure = None
+        try:
+            if numba not in _changed:
+                return self._compile(function)
+        except (TypingError, ForceLiteralArg):  # Numba probes with types that may not fit
+            raise
+        except Exception as error:
+            failure = error
+        compiled = self.plain().compile_extra(function)
+        with guarded(numba):  # the fault was not the function's own
+            if failure:
+                raise failure
+        return compiled
+
+    def _compile(self, function: Any) -> Any:
         codegen = self.state.targetctx.codegen()
         self.state.library = self.library(codegen, function.__qualname__)
         self.state.library.enable_object_caching()
         # A `prange` loop is wrapped three times over. Numba's lock keeps other threads out.
         before = codegen._library_class
         codegen._library_class = lambda codegen, name: (
-            _Unfinished if "gufunc" in name.lower() else JITCodeLibrary
+            _Unfinished if "gufunc" in name.lower() else _Library
         )(codegen, name)
         try:
             return super().compile_extra(function)
@@ -90,14 +165,30 @@ class KernelCompiler(Compiler):
             codegen._library_class = before
 
 
-class HelperCompiler(KernelCompiler):
-    """Numba's own pipeline, for a function that only kernels call."""
+class _KernelPipeline(_Pipeline):
+    library = _Closed
 
-    library = _Unfinished  # type: ignore[assignment]
+
+class _HelperPipeline(_Pipeline):
+    library = _Unfinished
+
+
+def _flags(pipeline: type | None, **wanted: Any) -> dict[str, Any]:
+    """Those of these flags that Numba still has."""
+    options, flags = _private("cpu", "CPUTargetOptions"), {}
+    for name, value in wanted.items():
+        with guarded(numba):
+            flags[name] = getattr(options, name) and value
+    return flags | ({"pipeline_class": pipeline} if pipeline and _Compiler is not object else {})
+
+
+KERNEL = _flags(_KernelPipeline, no_cfunc_wrapper=True)
+HELPER = _flags(_HelperPipeline, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+WITHOUT_COUNTS = _flags(None, _nrt=False)
 
 
 def value_of(structure: Any) -> Any:
-    """The LLVM value of a structure that an intrinsic has filled in."""
+    """The LLVM value of a structure that an intrinsic has filled in, as Numba's manual gets it."""
     return structure._getvalue()
 
 
@@ -107,4 +198,10 @@ def set_blas_threads(pool: Any, count: int) -> None:
     From 3.8, its public setter claims OpenBLAS for the first thread that calls it, and then
     ignores every other thread: ours, and the caller's own.
     """
-    getattr(pool, "_real_set_num_threads", pool.set_num_threads)(count)
+    with guarded(threadpoolctl):
+        release = tuple(map(int, re.findall(r"\d+", threadpoolctl.__version__)[:2]))
+        if release >= (3, 8) and getattr(pool, "internal_api", "") == "openblas":
+            pool._real_set_num_threads(count)
+            return
+    with guarded(threadpoolctl):
+        pool.set_num_threads(count)

@@ -5,17 +5,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numba import njit
+from numba import config, njit
 
 from .cache import KernelCache
-from .hooks import WITHOUT_COUNTS, HelperCompiler, KernelCompiler, cache_in
+from .hooks import HELPER, KERNEL, WITHOUT_COUNTS, cache_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No `fastmath`: each kernel holds its own copy of a helper, and all copies must round alike.
 # Sums that should vectorise go to BLAS, and polynomials use `intrinsics.fma`.
-_FLAGS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_FLAGS = _FLAGS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+_FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+_HELPER_FLAGS = _FLAGS | HELPER
+_DISABLED = config.DISABLE_JIT
 
 # Numba compiles a helper again for each literal integer that it is passed, but not for whole(3).
 whole: Any = np.int64
@@ -28,11 +29,20 @@ class Twins(NamedTuple):
     serial: Callable[..., None]
 
 
+def require_compiler(*_: Any) -> None:
+    """Refuse to run kernels as Python. It stands in for each of them if Numba is switched off."""
+    if _DISABLED:
+        raise ImportError(
+            "NUMBA_DISABLE_JIT is set, but capabeam's kernels call BLAS from compiled code and "
+            "cannot run as Python; unset it"
+        )
+
+
 def kernel(function: Function, parallel: bool = False) -> Function:
     """Compile, on first use, a cached function that Python calls without the GIL."""
-    dispatcher = njit(**_FLAGS, nogil=True, parallel=parallel, pipeline_class=KernelCompiler)(
-        function
-    )
+    if _DISABLED:
+        return require_compiler  # type: ignore[return-value]
+    dispatcher = njit(**_FLAGS, **KERNEL, nogil=True, parallel=parallel)(function)
     cache_in(
         dispatcher,
         KernelCache(function.__name__ + "_parallel" * parallel, inspect.getfile(function)),

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
-from .hooks import set_blas_threads
+from .hooks import guarded, set_blas_threads
 
 _FORK_PATIENCE = 10.0  # seconds
 
@@ -39,9 +39,11 @@ def _pools() -> tuple[list[Any], list[Any]]:
     """The pools whose limit holds for the process, and those whose limit holds for one thread."""
     shared: list[Any] = []
     own: list[Any] = []
-    for pool in ThreadpoolController().select(user_api="blas").lib_controllers:
-        per_thread = pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"
-        (own if per_thread else shared).append(pool)
+    with guarded(threadpoolctl):
+        for pool in threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers:
+            openmp = getattr(pool, "threading_layer", "") == "openmp"
+            if pool.get_num_threads():
+                (own if openmp or pool.internal_api == "mkl" else shared).append(pool)
     return shared, own
 
 

@@ -17,7 +17,7 @@ from ..status import Status
 # The kernels' states, in order.
 STATUSES = (Status.MAX_ITERATIONS, Status.OPTIMAL, Status.CONVERGED, Status.CLOSED_FORM)
 # From about this order of matrices, one problem keeps several BLAS threads busy.
-WIDE = 400
+MANY_STREAMS = 400
 
 
 class Problem(NamedTuple):
@@ -97,7 +97,7 @@ class Problems:
 
     def wide(self) -> list[bool]:
         """Which problems are large enough to keep several BLAS threads busy."""
-        return [room >= 1.4 * WIDE for room in self.table["room"].tolist()]
+        return [room >= 1.4 * MANY_STREAMS for room in self.table["room"].tolist()]
 
     def users_of(self, b: int) -> Array:
         """The records of one problem's users."""

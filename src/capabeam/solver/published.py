@@ -9,7 +9,7 @@ from ..kernels.bisection import bisect_beamformers
 from ..kernels.woodbury import update_combiners
 from ..runtime import pools, threads
 from ..settings import Settings
-from .problem import WIDE, Design, Problem, Status
+from .problem import MANY_STREAMS, Design, Problem, Status
 
 _ITERATIONS = 1000
 
@@ -25,7 +25,7 @@ def iterate(problem: Problem, settings: Settings, warm: tuple[Array, Array] | No
     enough = settings.tolerance * math.log(2) / problem.weight_unit
     status, history = Status.MAX_ITERATIONS, []
 
-    with pools.wide_blas(threads.limit() if edges[-1] >= WIDE else 1):
+    with pools.wide_blas(threads.limit() if edges[-1] >= MANY_STREAMS else 1):
         rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
         for _ in range(settings.max_iterations or _ITERATIONS):
             previous = weights @ rates
@@ -33,6 +33,11 @@ def iterate(problem: Problem, settings: Settings, warm: tuple[Array, Array] | No
             received = coefficients @ gram
             rates, weight_factors = update_combiners(received, offsets, edges, weights, uplink)
             history.append(weights @ rates)
+            if math.isnan(history[-1]) or np.isnan(coefficients[:1, :1]).any():
+                raise np.linalg.LinAlgError(
+                    f"an eigenproblem failed in iteration {len(history)} of the published "
+                    "algorithm; try another seed, or the default algorithm"
+                )
             if abs(history[-1] - previous) < enough:
                 status = Status.CONVERGED
                 break

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import io
 import os
 import pickle
 import re
@@ -108,9 +109,21 @@ def _imported(name: str) -> tuple[Callable[..., Any], bool]:
 def _pickled(function: Callable[..., Any], by_value: Sequence[ModuleType]) -> bytes:
     import cloudpickle
 
-    known = cloudpickle.list_registry_pickle_by_value()
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if type(value) is type(_unpickled) and value.__module__ in own:
+                return _cached, (value.__wrapped__, value.cache_parameters())  # or it goes by name
+            return super().reducer_override(value)
+
+    own = {"__main__", *(module.__name__ for module in by_value)}
+    known, file = cloudpickle.list_registry_pickle_by_value(), io.BytesIO()
     with contextlib.ExitStack() as stack:
         for module in {module for module in by_value if module.__name__ not in known}:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(function)
+        Pickler(file).dump(function)
+    return file.getvalue()
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)

@@ -54,7 +54,7 @@ def averages(run: store.Store) -> list[Average]:
         "avg(sum_rate * sum_rate) FROM solves GROUP BY point, method, precoder"
     )
     found = []
-    for point, method, precoder, solved, rows, mean, square in run.connection.execute(query):
+    for point, method, precoder, solved, rows, mean, square in run.database.execute(query):
         mean, margin = (mean, margin_of(square - mean**2, solved)) if solved else (math.nan,) * 2
         found.append(
             Average(run.spec.points[point], method, precoder, mean, margin, solved, rows - solved)

@@ -19,7 +19,7 @@ from .spec import Source, finding_modules, load_spec
 from .tasks import run_tasks, unsolved
 from .workers import Workers, open_workers
 
-_JOB_SECONDS, _JOB_TASKS = 0.25, 256
+_TASKS_A_SECOND = 2048  # the most that a job is given
 _COMMIT_SECONDS = 0.5
 # A task that was in flight at this many deaths, the later ones alone, is taken to cause them.
 _DEATHS = 3
@@ -45,7 +45,7 @@ def run_sweep(
         The SQLite file. Read it with `load_sweep`.
     workers : int, optional
         Single-threaded local workers; the default is one a core, and 1 runs in this process.
-        With a scheduler or an executor, twice this many jobs are kept in flight.
+        With a scheduler or an executor, it is how many workers to keep busy.
     scheduler : str, optional
         The address of a Dask scheduler.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -68,7 +68,15 @@ def run_sweep(
                 for function in asked.functions.values() if pool.remote else ():
                     function.pack()
                 tasks = (total - done) * len(asked.groups) / asked.solves_per_drop
-                _record(_Dispatch(run.spec, run.pending(asked.drops), tasks, pool).rows(), run, bar)
+                # Drops that killed their workers before may do so again, beside others' results.
+                retrying = 0 < done == total - run.count(asked.drops, lost=True)
+                dispatch = _Dispatch(run.spec, run.pending(asked.drops), tasks, pool)
+                _record(dispatch.rows(), run, bar)
+            if dispatch.lost and not (dispatch.finished or retrying):
+                raise OSError(
+                    "no worker finished a task: each one died. To see why, run the same "
+                    "specification in this process, with workers=1"
+                )
         return averages(run)
 
 
@@ -81,14 +89,16 @@ def _record(batches: Iterator[list[Row]], run: store.Store, bar: Any) -> None:
             held += rows
             bar.update(len(rows))
             if held and time.monotonic() - committed > _COMMIT_SECONDS:
-                run.add(held)
-                held, committed = [], time.monotonic()
+                ready, held = held, []  # a write that fails is not made again below
+                run.add(ready)
+                committed = time.monotonic()
     finally:
-        run.add(held)
+        if held:
+            run.add(held)
 
 
 class _Dispatch:
-    """Keeps a bounded number of jobs in flight, each about a quarter of a second of tasks."""
+    """Keeps a bounded number of jobs in flight, each of about the pool's `job_seconds`."""
 
     def __init__(self, spec: Spec, tasks: Iterator[Task], count: float, pool: Workers) -> None:
         self.spec, self.tasks, self.remaining, self.pool = spec, tasks, count, pool
@@ -110,16 +120,15 @@ class _Dispatch:
 
     def _fill(self) -> bool:
         """Submit what there is room for; return whether anything is in flight."""
+        window = self.pool.window()
         if self.suspects:
             if not self.flying:
                 self._submit([self.suspects.popleft()])
             return True
-        window = self.pool.window()
         while len(self.flying) < window:
-            size = min(
-                _JOB_SECONDS * self.finished / (self.seconds + 1e-9), self.remaining / window
-            )
-            tasks = list(itertools.islice(self.tasks, int(min(max(size, 1), _JOB_TASKS))))
+            pace = min(self.finished / (self.seconds + 1e-9), _TASKS_A_SECOND)
+            size = min(pace * self.pool.job_seconds, self.remaining / window)
+            tasks = list(itertools.islice(self.tasks, max(int(size), 1)))
             if not tasks:
                 break
             self.remaining -= len(tasks)
@@ -136,31 +145,30 @@ class _Dispatch:
 
     def _collect(self, future: Future[Any]) -> list[Row]:
         try:
-            rows = future.result()
+            rows = future.result(timeout=0)
         except ValueError:
             raise
         except Exception as error:
-            return self._after_death(error)
+            return self._after_death(future, error)
         self.finished += len(self.flying.pop(future))
         self.seconds += sum(row.seconds for row in rows)
         return rows
 
-    def _after_death(self, error: BaseException) -> list[Row]:
-        """Try the tasks in flight again, one at a time, to find any that kills its worker."""
+    def _after_death(self, failed: Future[Any], error: BaseException) -> list[Row]:
+        """Try the tasks that it cost again, one at a time, to find any that kills its worker."""
         if not self.pool.recover(error) or self.lost >= _HOPELESS + self.finished:
             raise OSError(
                 f"the workers failed ({type(error).__name__}: {error}). Rows already stored are "
-                "whole; run the same command again to resume"
+                f"whole; run the same command again to resume{self.pool.hint(error)}"
             ) from error
         rows = []
-        for future, tasks in self.flying.items():
+        for future in list(self.flying) if isinstance(error, BrokenExecutor) else [failed]:
             future.cancel()
-            self.deaths.update(tasks)
+            self.deaths.update(tasks := self.flying.pop(future))
             for task in tasks:
                 if self.deaths[task] < _DEATHS:
                     self.suspects.append(task)
                 else:
                     rows += unsolved(self.spec, task, error)
                     self.lost += 1
-        self.flying = {}
         return rows

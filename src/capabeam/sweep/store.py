@@ -7,7 +7,6 @@ killed run leaves whole tasks, and two runs on one file can only repeat each oth
 import contextlib
 import dataclasses
 import json
-import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from .. import _checks
 from .._doubts import doubt
 from .._version import __version__
 from ..io.files import FileName
+from .database import Database, opened
 from .plan import Spec
 from .rows import FAILED, LOST, OCCASIONAL, Row, Task
 
@@ -40,17 +40,22 @@ _KEY = "drop_index = ? AND point = ? AND method = ? AND precoder = ?"
 class Store:
     """An open run."""
 
-    def __init__(self, connection: sqlite3.Connection, spec: Spec) -> None:
-        self.connection, self.spec = connection, spec
+    def __init__(self, database: Database, spec: Spec) -> None:
+        self.database, self.spec = database, spec
 
     def add(self, rows: Sequence[Row]) -> None:
         """Store all of the rows or none. Only a lost row is ever replaced."""
-        with _transaction(self.connection):
+        before, path = self.database.connection, self.database.path
+        with self.database.transaction():
+            if self.database.connection is not before:
+                check_same(self.spec, _stored_spec(self.database, path), path)
             stale = ((*row[:4], LOST) for row in rows)
-            self.connection.executemany(f"DELETE FROM solves WHERE {_KEY} AND status = ?", stale)
-            width = len(self.connection.execute("SELECT * FROM solves LIMIT 0").description)
+            self.database.connection.executemany(
+                f"DELETE FROM solves WHERE {_KEY} AND status = ?", stale
+            )
+            width = len(self.database.execute("SELECT * FROM solves LIMIT 0").description)
             insert = f"INSERT OR IGNORE INTO solves VALUES ({', '.join('?' * width)})"
-            self.connection.executemany(insert, (row[:width] for row in rows))
+            self.database.connection.executemany(insert, (row[:width] for row in rows))
 
     def pending(self, drops: int) -> Iterator[Task]:
         """The tasks of the first `drops` drops that are not done, a page at a time."""
@@ -60,25 +65,25 @@ class Store:
         )
         page = max(_PAGE // len(self.spec.points), 1)
         for first in range(0, drops, page):
-            done = set(self.connection.execute(query, (first, first + page, LOST)))
+            done = set(self.database.execute(query, (first, first + page, LOST)))
             for drop in range(first, min(first + page, drops)):
                 for index, points in enumerate(self.spec.groups):
                     if any((drop, point) not in done for point in points):
                         yield drop, index
 
-    def count(self, drops: int) -> int:
-        """The solves of the first `drops` drops that need no repeating."""
-        query = "SELECT count(*) FROM solves WHERE drop_index < ? AND status != ?"
-        return self.connection.execute(query, (drops, LOST)).fetchone()[0]
+    def count(self, drops: int, lost: bool = False) -> int:
+        """The solves of the first `drops` drops that need no repeating; or those that were lost."""
+        query = "SELECT count(*) FROM solves WHERE drop_index < ? AND (status = ?) = ?"
+        return self.database.execute(query, (drops, LOST, lost)).fetchone()[0]
 
     def first_error(self) -> str:
         """Why the first unsolved row failed; there must be one."""
-        return self.connection.execute("SELECT error FROM solves WHERE error != ''").fetchone()[0]
+        return self.database.execute("SELECT error FROM solves WHERE error != ''").fetchone()[0]
 
     def rows(self) -> list[Row]:
         """All rows, in the order of their keys."""
         query = "SELECT * FROM solves ORDER BY drop_index, point, method, precoder"
-        return [Row(*values) for values in self.connection.execute(query)]
+        return [Row(*values) for values in self.database.execute(query)]
 
 
 @contextlib.contextmanager
@@ -86,30 +91,32 @@ def reading(path: FileName) -> Iterator[Store]:
     """Open an existing run."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no run at {path}; make one with capabeam sweep")
-    with _connect(path, "rw") as connection:
-        yield Store(connection, _stored_spec(connection, path))
+    with opened(path) as database:
+        yield Store(database, _stored_spec(database, path))
 
 
 @contextlib.contextmanager
 def writing(path: FileName, spec: Spec) -> Iterator[Store]:
     """Create the run, or open it if it has the same specification."""
-    with _connect(path, "rwc") as connection:
-        with _transaction(connection):
-            if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                _create(connection, spec)
-            stored = _stored_spec(connection, path)
+    with opened(path) as database:
+        if not _is_empty(database):  # a file that is not this run is never locked, or copied
+            check_same(spec, _stored_spec(database, path), path)
+        with database.transaction():
+            if _is_empty(database):
+                _create(database, spec)
+            stored = _stored_spec(database, path)
             check_same(spec, stored, path)
-            check_definitions(Store(connection, stored), spec.drops, path)
-            if not _has_outdated(connection):
-                _put(connection, *_ZERO_FORCING)
+            check_definitions(Store(database, stored), spec.drops, path)
+            if not _has_outdated(database):
+                _put(database, *_ZERO_FORCING)
             # The stored order of the varied settings numbers the points, so it is kept.
             drops = max(spec.drops, stored.drops)
             stored = dataclasses.replace(stored, drops=drops, functions=spec.functions)
-            _note_sources(Store(connection, stored), spec, path)
-            versions = _meta(connection)["package_version"].split(", ")
-            _put(connection, "spec", json.dumps(stored.record()))
-            _put(connection, "package_version", ", ".join(dict.fromkeys([*versions, __version__])))
-        yield Store(connection, stored)
+            _note_sources(Store(database, stored), spec, path)
+            versions = _meta(database)["package_version"].split(", ")
+            _put(database, "spec", json.dumps(stored.record()))
+            _put(database, "package_version", ", ".join(dict.fromkeys([*versions, __version__])))
+        yield Store(database, stored)
 
 
 def check_same(spec: Spec, stored: Spec, path: FileName) -> None:
@@ -123,7 +130,7 @@ def check_same(spec: Spec, stored: Spec, path: FileName) -> None:
 
 def check_definitions(run: Store, drops: int, path: FileName) -> None:
     """Refuse to add to rows whose precoder has since been defined differently."""
-    if not _has_outdated(run.connection):
+    if not _has_outdated(run.database):
         return
     message = (
         f"the 'zf' rows of {path} come from capabeam 0.1.0, whose zero forcing also nulled modes "
@@ -137,7 +144,7 @@ def check_definitions(run: Store, drops: int, path: FileName) -> None:
 
 def changed_sources(run: Store, spec: Spec, path: FileName) -> list[str]:
     """Warn of the caller's functions whose stored rows came from other code, and name them."""
-    known = json.loads(_meta(run.connection).get("sources", "{}"))
+    known = json.loads(_meta(run.database).get("sources", "{}"))
     changed = [
         name for name, own in spec.functions.items() if {*known.get(name, ())} - {own.digest}
     ]
@@ -152,14 +159,14 @@ def changed_sources(run: Store, spec: Spec, path: FileName) -> list[str]:
 
 def _note_sources(run: Store, spec: Spec, path: FileName) -> None:
     """Keep the digests of all the code that has added rows, or is about to."""
-    connection, known = run.connection, json.loads(_meta(run.connection).get("sources", "{}"))
+    database, known = run.database, json.loads(_meta(run.database).get("sources", "{}"))
     for name in changed_sources(run, spec, path):
         own, values = "(? OR precoder = ?)", (name == spec.draw, name)
         if known[name][-1] != spec.functions[name].digest:
             retry = f"UPDATE solves SET status = ? WHERE status = ? AND {own}"
-            connection.execute(retry, (LOST, FAILED, *values))
+            database.execute(retry, (LOST, FAILED, *values))
         solved = f"SELECT 1 FROM solves WHERE sum_rate IS NOT NULL AND {own} LIMIT 1"
-        if not connection.execute(solved, values).fetchone():
+        if not database.execute(solved, values).fetchone():
             del known[name]
     if spec.functions and run.count(spec.drops) < spec.drops * spec.solves_per_drop:
         for name, function in spec.functions.items():
@@ -167,59 +174,40 @@ def _note_sources(run: Store, spec: Spec, path: FileName) -> None:
                 *(d for d in known.get(name, ()) if d != function.digest),
                 function.digest,
             ]
-        _put(connection, "sources", json.dumps(known))
+        _put(database, "sources", json.dumps(known))
 
 
-def _has_outdated(connection: sqlite3.Connection) -> bool:
+def _has_outdated(database: Database) -> bool:
     query = "SELECT 1 FROM solves WHERE precoder = 'zf' AND status != ? LIMIT 1"
-    marked = _ZERO_FORCING in _meta(connection).items()
-    return not marked and bool(connection.execute(query, (LOST,)).fetchone())
+    marked = _ZERO_FORCING in _meta(database).items()
+    return not marked and bool(database.execute(query, (LOST,)).fetchone())
 
 
-@contextlib.contextmanager
-def _connect(path: FileName, mode: str) -> Iterator[sqlite3.Connection]:
-    address = f"{Path(path).absolute().as_uri()}?mode={mode}"
-    try:
-        connection = sqlite3.connect(address, timeout=60, isolation_level=None, uri=True)
-        with contextlib.closing(connection):
-            yield connection
-    except sqlite3.OperationalError as error:
-        raise OSError(
-            f"cannot use {path}: {error}. Rows already stored are whole; check the folder, its "
-            "permissions and free space, then run the same command again"
-        ) from error
-    except sqlite3.DatabaseError as error:
-        raise ValueError(f"{path} is not a capabeam run, or is damaged: {error}") from error
+def _is_empty(database: Database) -> bool:
+    return not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
 
 
-@contextlib.contextmanager
-def _transaction(connection: sqlite3.Connection) -> Iterator[None]:
-    with connection:
-        connection.execute("BEGIN IMMEDIATE")
-        yield
-
-
-def _create(connection: sqlite3.Connection, spec: Spec) -> None:
-    connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+def _create(database: Database, spec: Spec) -> None:
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     for statement in _TABLES:
-        connection.execute(statement)
-    _put(connection, "format_version", str(FORMAT_VERSION))
-    _put(connection, "package_version", __version__)
-    _put(connection, "spec", json.dumps(spec.record()))
+        database.execute(statement)
+    _put(database, "format_version", str(FORMAT_VERSION))
+    _put(database, "package_version", __version__)
+    _put(database, "spec", json.dumps(spec.record()))
 
 
-def _put(connection: sqlite3.Connection, key: str, value: str) -> None:
-    connection.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, value))
+def _put(database: Database, key: str, value: str) -> None:
+    database.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, value))
 
 
-def _meta(connection: sqlite3.Connection) -> dict[str, str]:
-    return dict(connection.execute("SELECT key, value FROM meta"))
+def _meta(database: Database) -> dict[str, str]:
+    return dict(database.execute("SELECT key, value FROM meta"))
 
 
-def _stored_spec(connection: sqlite3.Connection, path: FileName) -> Spec:
-    if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+def _stored_spec(database: Database, path: FileName) -> Spec:
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise ValueError(f"{path} is not a capabeam run, and was left untouched; name another file")
-    meta = _meta(connection)
+    meta = _meta(database)
     try:
         _checks.check_version(meta["format_version"], FORMAT_VERSION, path)
         return Spec(**json.loads(meta["spec"]))

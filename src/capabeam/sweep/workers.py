@@ -1,6 +1,7 @@
 """Where tasks run: this process, local processes, a Dask cluster, or the caller's executor."""
 
 import contextlib
+import logging
 import multiprocessing
 import os
 import signal
@@ -9,18 +10,25 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from importlib.machinery import ModuleSpec
 from multiprocessing.connection import wait
 from typing import Any
 
 from .._extras import require
+from .._progress import notice
 from ..runtime import threads
 from ..warmup import warm_solver
+
+_MOST_ON_WINDOWS = 61  # a process pool waits on at most 63 handles there
+_SPAWNING = threading.RLock()
+_CENSUS_SECONDS = 2.0
 
 
 class Workers:
     """Runs each job as it is submitted, in this process."""
 
     remote = False  # whether jobs are known to leave this process
+    job_seconds = 0.25
 
     def window(self) -> int:
         """How many jobs to keep in flight."""
@@ -35,6 +43,10 @@ class Workers:
     def recover(self, error: BaseException) -> bool:
         """If `error` means that a worker died, get ready to go on and return True."""
         return False
+
+    def hint(self, error: BaseException) -> str:
+        """A sentence to add to the news that the workers failed."""
+        return ""
 
     def close(self) -> None:
         """Release what was started here."""
@@ -52,11 +64,16 @@ class _Borrowed(Workers):
     def submit(self, job: Callable[..., Any], *arguments: Any) -> Future[Any]:
         return self.executor.submit(job, *arguments)
 
+    def hint(self, error: BaseException) -> str:
+        guard = '. A script that starts processes needs the guard if __name__ == "__main__":'
+        return guard if isinstance(error, BrokenExecutor) and not self.remote else ""
+
 
 class _Processes(_Borrowed):
     remote = True
 
     def __init__(self, count: int) -> None:
+        count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
         # Forked workers start at once and share the kernels, but only a lone thread may fork.
         forking = sys.platform == "linux" and threads.is_only_thread()
         self.context = multiprocessing.get_context("fork" if forking else "spawn")
@@ -66,7 +83,12 @@ class _Processes(_Borrowed):
 
     def _start(self, count: int) -> ProcessPoolExecutor:
         self.lifeline = multiprocessing.Pipe(duplex=False)
-        return ProcessPoolExecutor(count, self.context, _follow_parent, self.lifeline)
+        with _leaving_main_out():
+            return ProcessPoolExecutor(count, self.context, _follow_parent, self.lifeline)
+
+    def submit(self, job: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        with _leaving_main_out():  # a job may start a worker
+            return super().submit(job, *arguments)
 
     def recover(self, error: BaseException) -> bool:
         if not isinstance(error, BrokenExecutor):
@@ -81,9 +103,27 @@ class _Processes(_Borrowed):
         self.lifeline[0].close()
 
 
+@contextlib.contextmanager
+def _leaving_main_out() -> Iterator[None]:
+    """Spawn workers that do not run the caller's script again: its functions travel as code.
+
+    `multiprocessing` never imports a main module that is named "__main__". It also fixes the start
+    method, which is the caller's to choose.
+    """
+    with _SPAWNING:
+        main, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
+        before, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+        try:
+            yield
+        finally:
+            main.__spec__ = before
+            multiprocessing.set_start_method(method, force=True)
+
+
 def _follow_parent(listening: Any, speaking: Any) -> None:
     """Leave Ctrl-C to the parent, and exit as soon as it lets go of the pipe or is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("capabeam").disabled = True  # the parent has given the same notices
     speaking.close()
 
     def watch() -> None:
@@ -94,21 +134,30 @@ def _follow_parent(listening: Any, speaking: Any) -> None:
 
 
 class _Cluster(_Borrowed):
-    """A Dask client. Dask itself reruns the jobs of a lost worker, a few times."""
+    """A Dask client. Dask itself reruns the jobs of a lost worker, a few times.
+
+    An adaptive cluster asks for a thread for each 5 s of work that its scheduler holds. Five jobs
+    a thread are over twice that, so it keeps growing for as long as there is work.
+    """
 
     remote = True
+    job_seconds = 2.5
 
     def __init__(self, client: Any, count: int | None) -> None:
         super().__init__(client.get_executor(pure=False), count or 1)
-        self.client, self.fixed, self.counted = client, count is not None, -float("inf")
+        self.client, self.fixed, self.counted = client, count, -float("inf")
+        self.empty = 0  # counts in a row that found no worker
 
     def window(self) -> int:
-        if not self.fixed and time.monotonic() - self.counted > 2:
-            self.count, self.counted = (
-                max(sum(self.client.nthreads().values()), 1),
-                time.monotonic(),
-            )
-        return super().window()
+        if time.monotonic() - self.counted > _CENSUS_SECONDS:
+            found, self.counted = sum(self.client.nthreads().values()), time.monotonic()
+            self.count, self.empty = self.fixed or found or 1, 0 if found else self.empty + 1
+            if self.empty == 2:
+                notice(
+                    f"the Dask scheduler at {self.client.scheduler.address} has no workers; "
+                    "waiting for one to join. Ctrl-C stops the run, and it can be resumed"
+                )
+        return 5 * self.count
 
     def recover(self, error: BaseException) -> bool:
         return isinstance(error, require("distributed", "dask").KilledWorker)
@@ -129,5 +178,6 @@ def open_workers(count: int | None, scheduler: str | None, executor: Any) -> Ite
         elif executor is not None:
             workers = _Borrowed(executor, local)
         else:
-            workers = _Processes(local) if local > 1 else Workers()
+            may_start = not multiprocessing.current_process().daemon
+            workers = _Processes(local) if local > 1 and may_start else Workers()
         yield stack.enter_context(contextlib.closing(workers))
