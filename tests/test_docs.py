@@ -31,6 +31,7 @@ def write_toml(page):
             Path(text.split()[1]).write_text(text, "utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if re.search("^(capabeam |```python)", p.read_text("utf-8"), re.M)],
@@ -43,7 +44,7 @@ def test_a_pages_examples(page, cli):
     write_toml(page)
     namespace = {"__name__": "__main__"}
     for language, text in blocks(page):
-        if language == "python":
+        if language == "python" and not text.startswith("# Not run"):
             exec(text, namespace)
         for line in text.splitlines() if language == "bash" and "dask" not in text else ():
             if line.startswith("capabeam "):
@@ -52,6 +53,7 @@ def test_a_pages_examples(page, cli):
                 assert status == 0, err
 
 
+@pytest.mark.slow
 def test_the_cluster_commands(cli):
     page = ROOT / "docs/sweeps.md"
     write_toml(page)
@@ -86,6 +88,7 @@ def learnt(claimed, confirmed, sum_rate, unseen, best, **_):
 CLAIMS = {"max_min": fairest, "learn_beamformer": learnt}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.*")), ids=lambda p: p.name)
 def test_an_example(path, cli, capsys):
     if path.suffix == ".py":

@@ -58,6 +58,7 @@ if __name__ == "__main__":
     assert run(script(tmp_path, WORK + source), **settings)[0].strip() == layer
 
 
+@pytest.mark.slow
 def test_the_callers_settings_are_left_as_they_were(tmp_path):
     source = """
 import logging, multiprocessing, os, pickle, random, signal, warnings
@@ -247,6 +248,7 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
 
 
+@pytest.mark.slow
 def test_after_warmup_nothing_compiles(tmp_path):
     assert "kernels ready" in run([*CAPABEAM, "warmup"])[0]
     source = """

@@ -9,6 +9,8 @@ from capabeam.runtime import blas
 
 from ..processes import CAPABEAM, ROOT, finish, run, script, start
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """
 import numpy as np
 from capabeam.kernels import dense

@@ -78,6 +78,7 @@ def test_a_named_scheme_and_draw_are_paired_and_fail_only_their_own_rows(folder)
     assert 0 < np.isnan(rows["sum_rate"]).sum() < 12
 
 
+@pytest.mark.slow
 def test_every_kind_of_worker_gives_the_same_rows_without_the_files(folder, tmp_path_factory):
     from distributed import Client, LocalCluster
 

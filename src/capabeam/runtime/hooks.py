@@ -129,6 +129,7 @@ class _Pipeline(_Compiler):  # type: ignore[misc, valid-type]
     """Numba's own, with another kind of library."""
 
     library: Any
+    works = True
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
@@ -138,7 +139,7 @@ class _Pipeline(_Compiler):  # type: ignore[misc, valid-type]
     def compile_extra(self, function: Any) -> Any:
         failure = None
         try:
-            if numba not in _changed:
+            if _Pipeline.works:
                 return self._compile(function)
         except (TypingError, ForceLiteralArg):  # Numba probes with types that may not fit
             raise
@@ -147,6 +148,7 @@ class _Pipeline(_Compiler):  # type: ignore[misc, valid-type]
         compiled = self.plain().compile_extra(function)
         with guarded(numba):  # the fault was not the function's own
             if failure:
+                _Pipeline.works = False
                 raise failure
         return compiled
 
