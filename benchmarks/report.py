@@ -152,37 +152,37 @@ def watts():
     return markdown(header, rows)
 
 
-def sizes():
+_PLANNED = {
+    "paper": "The paper's setup: 3 users at 28 GHz",
+    "points": "8 point users at 2.4 GHz, in a batch",
+    "points_100": "100 point users",
+    "dual": "Two polarisations",
+    "scatterers": "20 scatterers",
+    "watts": "A budget in watts, at 2.4 GHz",
+    "many_users": "30 users",
+    "large_bs": "Ten times the BS's area",
+    "140GHz": "140 GHz",
+    "300GHz": "300 GHz",
+    "3m": "One user at 3 m",
+    "2m": "One user at 2 m",
+    "published": "10 iterations of Table I, on the paper's grid",
+    "evaluate": "`evaluate`",
+}
+
+
+def plan():
     rows = []
-    for name in sized(
-        (
-            "paper",
-            "fourier",
-            "spda",
-            "published",
-            "evaluate",
-            "large_bs",
-            "many_users",
-            "140GHz",
-            "3m",
-            "300GHz",
-            "2m",
-            "drops",
-        ),
-        ["paper"],
-    ):
+    for name, title in sized(_PLANNED, dict(list(_PLANNED.items())[:1])).items():
         call = WORKLOADS[name]()
         seconds, result = timed(call)
         if seconds < 2:
-            seconds, result = timed(call, 3)
+            seconds, result = timed(call, 5)
         peak = peak_megabytes(
             f"from benchmarks.workloads import WORKLOADS; WORKLOADS[{name!r}]()()"
         )
-        status = ", ".join(np.unique(getattr(result, "status", "")))
-        rows.append(
-            (f"`{name}`", readable(seconds), f"{peak:.0f} MB", f"{rate_of(result):.1f}", status)
-        )
-    return markdown(("Workload", "Time", "Peak memory", "Sum rate", "Status"), rows)
+        each = readable(seconds / np.size(result.sum_rate))
+        rows.append((title, each, f"{peak:.0f} MB", f"{rate_of(result):.1f}"))
+    return markdown(("Drop", "Time", "Peak memory", "Sum rate"), rows)
 
 
 def fill():
@@ -388,7 +388,7 @@ PERFORMANCE = (
     methods,
     physics,
     watts,
-    sizes,
+    plan,
     matrices,
     efforts,
     sweeps,

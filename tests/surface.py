@@ -1,4 +1,4 @@
-"""What a program can depend on, as plain data. It uses only public names, so any release runs it.
+"""What a program can depend on, as plain data. It uses only public names.
 
 ``python -m tests.surface FOLDER`` records a release: its interface, pickles and written files.
 """
@@ -106,6 +106,8 @@ def objects():
         "result": cb.wmmse(CHANNELS[0], 10.0),
         "batch-result": cb.wmmse_batch(CHANNELS, 10.0),
         "evaluation": cb.evaluate(scenario, cases.beamformers(solutions["solution-functional"])),
+        "batch-solution": cb.solve_batch([scenario]),
+        "scatterer": cb.Scatterer((1, 0, 2), 0.5 - 1j),
         "grid": cb.Grid(4, 9),
         "sampled-channel": cb.sample_channel(scenario, cb.Grid(4, 9)),
         "average": cb.Average({"users": 2}, "spda", "zf", 3.5, 0.25, 9, 1),
@@ -114,7 +116,8 @@ def objects():
 
 def values(item):
     """An object's public fields, and its functions at a few points, as JSON holds them."""
-    if isinstance(item, np.ndarray):
+    if isinstance(item, np.ndarray | complex):
+        item = np.asarray(item)
         return np.stack([item.real, item.imag]).tolist() if item.dtype == complex else item.tolist()
     if isinstance(item, list | tuple):
         return [values(part) for part in item]

@@ -14,15 +14,18 @@ import capabeam as cb
 
 from . import cases, naive, surface
 
-RELEASE = cases.DATA / "release-0.1.0"
+
+@pytest.fixture(params=sorted(cases.DATA.glob("release-*")), ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text("utf-8"))
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text("utf-8"))
 
 
-def unpickled(name):
-    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
 def assert_holds(now, then):
@@ -37,19 +40,19 @@ def assert_holds(now, then):
         assert now == (pytest.approx(then, rel=1e-9) if isinstance(then, float) else then)
 
 
-@pytest.mark.parametrize(("name", "then"), recorded("names").items(), ids=lambda v: str(v)[:40])
-def test_a_name_keeps_its_arguments_in_order_and_new_ones_are_optional(name, then):
-    now = surface.names()[name]
-    positional = [entry for entry in then if entry[1] != "KEYWORD_ONLY"]
-    assert now[: len(positional)] == positional
-    assert [entry for entry in now if entry in then] == then
-    assert all(entry[-1] is not None for entry in now if entry not in then)
+def test_names_keep_their_arguments_in_order_and_new_ones_are_optional(release):
+    names = surface.names()
+    for name, then in recorded(release, "names").items():
+        now, positional = names[name], [entry for entry in then if entry[1] != "KEYWORD_ONLY"]
+        assert now[: len(positional)] == positional, name
+        assert [entry for entry in now if entry in then] == then, name
+        assert all(entry[-1] is not None for entry in now if entry not in then), name
 
 
 @pytest.mark.parametrize("part", [surface.flags, surface.json_keys])
-def test_flags_and_json_keys_stay(part):
+def test_flags_and_json_keys_stay(release, part):
     now = part()
-    for command, then in recorded(part.__name__).items():
+    for command, then in recorded(release, part.__name__).items():
         assert set(then) <= set(now[command])
 
 
@@ -57,32 +60,34 @@ def test_a_coarse_grid_is_still_a_user_warning():
     assert issubclass(cb.ResolutionWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", recorded("values"))
-def test_a_pickle_opens_whole_and_pickles_again(name):
-    item = unpickled(name)
-    for twin in (item, pickle.loads(pickle.dumps(item)), copy.deepcopy(item)):
-        assert_holds(surface.values(twin), recorded("values")[name])
+def test_pickles_open_whole_and_pickle_again(release):
+    for name, then in recorded(release, "values").items():
+        item = unpickled(release, name)
+        for twin in (item, pickle.loads(pickle.dumps(item)), copy.deepcopy(item)):
+            assert_holds(surface.values(twin), then)
 
 
-def test_unpickled_objects_work_as_new_ones_do(tmp_path):
-    scenario = unpickled("scenario")
+def test_unpickled_objects_work_as_new_ones_do(release, tmp_path):
+    scenario = unpickled(release, "scenario")
     assert scenario == cb.load_scenario(surface.SCENARIO_FILE)
     assert hash(scenario) == hash(cb.load_scenario(surface.SCENARIO_FILE))
     for method in surface.METHODS:
-        old = unpickled(f"solution-{method}")
+        old = unpickled(release, f"solution-{method}")
         cb.save_solution(old, tmp_path / "s.npz")
         assert_holds(surface.values(cb.load_solution(tmp_path / "s.npz")), surface.values(old))
         warm = cb.solve(scenario, method, start=old)
         assert warm.weighted_sum_rate == pytest.approx(old.weighted_sum_rate, rel=2e-5)
-    solution = cb.solve(scenario, channel=unpickled("channel"))
+    solution = cb.solve(scenario, channel=unpickled(release, "channel"))
     assert solution.rates == pytest.approx(naive.judge(scenario, solution.beamformer, 40, 12)[0])
-    again = cb.wmmse(surface.CHANNELS[0], 10.0, start=unpickled("result"), max_iterations=1)
-    assert again.sum_rate >= unpickled("result").sum_rate * (1 - 1e-9)
+    again = cb.wmmse(
+        surface.CHANNELS[0], 10.0, start=unpickled(release, "result"), max_iterations=1
+    )
+    assert again.sum_rate >= unpickled(release, "result").sum_rate * (1 - 1e-9)
 
 
 @pytest.mark.parametrize("method", surface.METHODS)
 def test_solutions_and_channels_pickle_without_naming_internals(method):
-    scenario = unpickled("scenario")
+    scenario = cb.load_scenario(surface.SCENARIO_FILE)
     for item in (cb.solve(scenario, method), cb.prepare(scenario, method)):
         words = [word for _, word, _ in pickletools.genops(pickle.dumps(item)) if type(word) is str]
         assert {word for word in words if word.startswith("capabeam.")} == {type(item).__module__}
@@ -102,12 +107,12 @@ def read(path):
     return {name: text(a) if a.dtype == object else a for name, a in variables.items()}
 
 
-def test_written_files_keep_their_entries(tmp_path):
+def test_written_files_keep_their_entries(release, tmp_path):
     surface.write_files(tmp_path)
     assert len(list(tmp_path.iterdir())) == 7
     for path in tmp_path.iterdir():
         now = read(path)
-        for name, then in read(RELEASE / path.name).items():
+        for name, then in read(release / path.name).items():
             assert now[name].shape == then.shape
             if path.stem == "export" or name in ("format_version", "streams"):
                 np.testing.assert_array_equal(now[name], then)

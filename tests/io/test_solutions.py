@@ -6,6 +6,7 @@ import pytest
 import capabeam as cb
 
 from .. import cases, naive
+from ..checks import confirm
 
 METHODS = ["functional", "fourier", "spda"]
 
@@ -23,6 +24,16 @@ def test_a_saved_solution_keeps_its_functions(method, tmp_path):
         np.testing.assert_allclose(loaded.combiner(k, points), solution.combiner(k, points))
     with np.load(tmp_path / "s.npz", allow_pickle=False) as archive:
         assert all(archive[name].dtype != object for name in archive)
+
+
+def test_version_2_opens_and_still_achieves_its_rate_and_power():
+    solution = cb.load_solution(cases.DATA / "formats/solution-2.npz")
+    scenario = solution.scenario
+    assert (scenario.bs.polarization, len(scenario.scatterers)) == ("xy", 2)
+    confirm(scenario, solution)
+    watts = naive.watts(scenario, solution.beamformer, naive.grid(scenario.bs.size, 24))
+    assert watts == pytest.approx((solution.radiated_power, solution.lost_power), rel=1e-6)
+    assert sum(watts) == pytest.approx(1, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)

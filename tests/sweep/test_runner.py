@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import capabeam as cb
+from capabeam.io.files import read_table
 from capabeam.sweep import tasks
 
 from ..cases import DATA
@@ -105,6 +106,16 @@ def test_failed_drops_are_recorded_and_counted(tmp_path):
 def test_a_point_that_fails_spares_those_that_share_its_channel(tmp_path):
     spec = {"drops": 1, "scenario": {"frequency": 1e9}, "vary": {"current_budget": [1, 1e30]}}
     assert (sweep(spec, tmp_path / "a.db")["status"] == "failed").tolist() == [False, True]
+
+
+def test_a_version_2_run_opens_and_extends(tmp_path):
+    path = shutil.copy(DATA / "formats/run-2.db", tmp_path)
+    spec, stored = read_table(DATA / "formats/spec-1-watts.toml"), cb.load_sweep(path)
+    fresh, extended = sweep(spec, tmp_path / "fresh.db"), sweep(spec | {"drops": 3}, path)
+    for name in ("sum_rate", "radiated_power", "distance", "effort"):
+        np.testing.assert_allclose(stored[name], fresh[name], rtol=1e-3)
+    assert len(extended["drop"]) == 24
+    assert_same_rows(stored, {name: column[:16] for name, column in extended.items()})
 
 
 def test_a_version_1_run_opens_and_extends(tmp_path):
