@@ -110,7 +110,9 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
 
 def suggestion(value: Any, known: Collection[str]) -> str:
     """A sentence that names the nearest of `known`, if any is near."""
-    nearest = difflib.get_close_matches(str(value).lower(), known, n=1, cutoff=0.5)
+    word = str(value).lower()
+    longer = [name for name in known if len(word) > 3 and name.startswith(word)]
+    nearest = difflib.get_close_matches(word, longer or known, n=1, cutoff=0 if longer else 0.5)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 

@@ -241,6 +241,14 @@ def test_flags(cli):
     assert "radiated" in out
 
 
+def test_slips_in_flags_are_named(cli, capsys):
+    with pytest.raises(cb.InputWarning, match="add --power-budget"):
+        cli("solve", "--surface-resistance", 1)
+    with pytest.raises(SystemExit):
+        cli("solve", "--power", "1W")
+    assert "Did you mean '--power-budget'" in capsys.readouterr().err
+
+
 def test_a_sweep(tmp_path, factorings):
     fixed, vary = {"frequency": 1e9}, {"power_budget": ["0 dBm", "1 W"]}
     cb.run_sweep({"drops": 3, "scenario": fixed, "vary": vary}, tmp_path / "a.db", workers=1)

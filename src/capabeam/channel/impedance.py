@@ -75,8 +75,8 @@ def check_size(scenario: Scenario, memory_limit: float) -> float:
     limits.check_memory(
         needed + 120.0 * order_for(max(bs.size), wavelength) ** 2,
         memory_limit,
-        f"use a current_budget: for watts, the mutual coupling of this BS of {turns} wavelengths "
-        "takes memory as the square of its area",
+        "use a lower frequency, a smaller BS or a current_budget: for watts, the mutual coupling "
+        f"of this BS of {turns} wavelengths takes memory as the square of its area",
     )
     return needed
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import keys, plots
+from .._doubts import doubt
 from ..channel.methods import METHODS
 from ..io import scenarios
 from ..io.files import check_output
@@ -76,6 +77,8 @@ def run(options: Arguments) -> None:
     from ..solution import beamformers_of, spent_by
 
     scenario = _scenario(options)
+    if options.surface_resistance and not (scenario.power_budget or options.verify):
+        doubt("--surface-resistance has no effect here; add --power-budget, or --verify for watts")
     if options.save:
         check_output(options.save, solutions.SUFFIXES)
     if options.plot:
