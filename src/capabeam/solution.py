@@ -194,9 +194,9 @@ class Solution(Report):
 def _decoupling(received: Array, streams: slice) -> Array:
     """The rotation of a user's streams that its MMSE combiner separates, the highest SINR first."""
     others = np.vstack([np.delete(received, streams, axis=0), np.eye(received.shape[1])])
-    whitened = scipy.linalg.solve_triangular(
-        np.linalg.qr(others, mode="r"), received[streams].conj().T, trans="C"
-    )
+    # Not SciPy's solver: inside `evaluate`, its BLAS threads would wake, and spin beside NumPy's.
+    factor = np.asarray(np.linalg.qr(others, mode="r"))
+    whitened = np.linalg.solve(factor.conj().T, received[streams].conj().T)
     return np.linalg.eigh(whitened.conj().T @ whitened)[1][:, ::-1].conj().T
 
 

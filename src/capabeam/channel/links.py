@@ -62,8 +62,9 @@ def surveyed(rows: Sequence[float]) -> Array:
 
 def shapes(links: Array, field: str = "ranks") -> list[tuple[int, int]]:
     """The rows and columns of the links' expansions, with these sizes on their four axes."""
-    pairs = zip(links[field].tolist(), links["polarizations"].tolist(), strict=True)
-    return [(int(p) * a * b, int(t) * x * y) for (a, b, x, y), (p, t) in pairs]
+    # Python's integers: an order that is about to be refused can overflow NumPy's.
+    columns = zip(*links[field].T.tolist(), *links["polarizations"].T.tolist(), strict=True)
+    return [(int(p) * a * b, int(t) * x * y) for a, b, x, y, p, t in columns]
 
 
 def workspace(rows: float, columns: float) -> float:

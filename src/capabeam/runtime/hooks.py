@@ -4,6 +4,7 @@ None is needed for a right result. So one that has changed costs time and a noti
 """
 
 import contextlib
+import functools
 import importlib
 import pickle
 import re
@@ -194,8 +195,9 @@ def value_of(structure: Any) -> Any:
     return structure._getvalue()
 
 
-def set_blas_threads(pool: Any, count: int) -> None:
-    """Limit one of threadpoolctl's pools, from any thread.
+@functools.cache
+def setter_of(pool: Any) -> Callable[[int], Any]:
+    """What limits one of threadpoolctl's pools, from any thread.
 
     From 3.8, its public setter claims OpenBLAS for the first thread that calls it, and then
     ignores every other thread: ours, and the caller's own.
@@ -203,7 +205,6 @@ def set_blas_threads(pool: Any, count: int) -> None:
     with guarded(threadpoolctl):
         release = tuple(map(int, re.findall(r"\d+", threadpoolctl.__version__)[:2]))
         if release >= (3, 8) and getattr(pool, "internal_api", "") == "openblas":
-            pool._real_set_num_threads(count)
-            return
-    with guarded(threadpoolctl):
-        pool.set_num_threads(count)
+            pool._real_set_num_threads(pool.get_num_threads())  # a trial that changes nothing
+            return pool._real_set_num_threads
+    return pool.set_num_threads

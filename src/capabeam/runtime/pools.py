@@ -15,7 +15,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 import threadpoolctl
 
-from .hooks import guarded, set_blas_threads
+from .hooks import guarded, setter_of
 
 _FORK_PATIENCE = 10.0  # seconds
 
@@ -52,7 +52,7 @@ def _swap(pools: Sequence[Any], counts: Sequence[int] | None = None) -> list[int
     before = [pool.get_num_threads() for pool in pools]
     for pool, old, new in zip(pools, before, counts or [1] * len(pools), strict=True):
         if new != old:
-            set_blas_threads(pool, new)
+            setter_of(pool)(new)
     return before
 
 
