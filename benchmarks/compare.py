@@ -74,8 +74,9 @@ def main():
         archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
             tree.extractall(folder, filter="data")
+        cache = os.environ.get("NUMBA_CACHE_DIR") or str(ROOT / ".benchmarks/kernels")
         processes = [
-            _start(Path(folder, "src"), NUMBA_CACHE_DIR=str(ROOT / ".benchmarks/kernels")),
+            _start(Path(folder, "src"), NUMBA_CACHE_DIR=cache),
             _start(ROOT / "src"),
             _start(ROOT / "src", CAPABEAM_THREADS="1"),
         ]

@@ -4,7 +4,7 @@ import capabeam as cb
 from capabeam.plots import plot_sweep
 
 spec = {
-    "drops": 20,
+    "drops": 10,
     "precoders": ["wmmse", "mrt"],
     "scenario": {"frequency": "2.4 GHz", "bs_size": 1, "scatterers": 10},
     "vary": {

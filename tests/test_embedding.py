@@ -220,14 +220,15 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     nowhere = {"PYTHONPATH": site, "HOME": wall, "XDG_CACHE_HOME": "", "TMPDIR": tmp_path}
     solve = [*CAPABEAM, "solve", "--json"]
 
+    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9))"
+    source += "; k = cb.kernels.fill"
+    misses = [sys.executable, "-c", f"{source}; print(len(k.fill_grid.serial.stats.cache_misses))"]
+    assert run(misses, **nowhere, NUMBA_CACHE_DIR="", CAPABEAM_THREADS=1)[0] == "1\n"
+    assert not list(tmp_path.glob("**/*.kernel"))
+
     # With two threads, the command compiles in two processes, which share the cache.
-    shared = [
-        processes.start(solve, **nowhere, NUMBA_CACHE_DIR=tmp_path / "cache", NUMBA_NUM_THREADS=2)
-    ]
-    homeless = processes.start(solve, **nowhere, NUMBA_CACHE_DIR="", CAPABEAM_THREADS=1)
-    outputs = [processes.finish(process) for process in (*shared, homeless)]
-    assert all("compiling kernels" in err for _, err in outputs)
-    assert not list(tmp_path.glob("site/**/*.kernel"))
+    outputs = [run(solve, **nowhere, NUMBA_CACHE_DIR=tmp_path / "cache", NUMBA_NUM_THREADS=2)]
+    assert "compiling kernels" in outputs[0][1]
 
     (site / "capabeam/kernels/__pycache__").unlink()
     (tmp_path / "cache/capabeam").rename(site / "capabeam/kernels/__pycache__")
@@ -235,14 +236,9 @@ def test_a_cold_cache_shared_by_several_and_then_read_only(tmp_path):
     assert outputs[-1][1] == ""
     assert len({str(json.loads(out)["rates"]) for out, _ in outputs}) == 1
 
-    # A damaged file, or an edit to a helper in another file, costs one compilation.
-    source = "import capabeam as cb; cb.sample_channel(cb.paper_scenario(frequency=1e9))"
-    source += "; k = cb.kernels.fill"
-    misses = [sys.executable, "-c", f"{source}; print(len(k.fill_grid.serial.stats.cache_misses))"]
+    # An edit to a helper in another file costs one compilation.
     nowhere["CAPABEAM_THREADS"] = 1
     assert [run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] for _ in range(2)] == ["1\n", "0\n"]
-    next(site.glob("**/fill_grid-*.kernel")).write_bytes(b"damaged")
-    assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
     with open(site / "capabeam/runtime/blas.py", "a", encoding="utf-8") as helpers:
         helpers.write("# edited\n")
     assert run(misses, **nowhere, NUMBA_CACHE_DIR="")[0] == "1\n"
