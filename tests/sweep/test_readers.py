@@ -55,6 +55,29 @@ def test_an_open_select_stops_nothing_and_the_run_stays_one_file(run, tmp_path, 
 
 
 @processes.posix
+def test_a_reader_of_the_replaced_file_cannot_spoil_a_commit(run):
+    def commit(opened, key):
+        """It is large enough to reach the file, and so to complete its journal, before it ends."""
+        opened.execute("PRAGMA cache_size = 1")
+        with opened.transaction():
+            opened.execute("INSERT INTO meta VALUES (?, ?)", (key, "x" * 10**6))
+            with contextlib.suppress(sqlite3.DatabaseError):
+                stale.execute("SELECT count(*) FROM meta").fetchall()
+            return Path(f"{run}-journal").exists()
+
+    with contextlib.closing(sqlite3.connect(run)) as stale:
+        cursor = stale.execute("SELECT * FROM solves")
+        with database.opened(run) as opened:
+            with opened.transaction():
+                cursor.close()
+            assert commit(opened, "this run")
+        with database.opened(run) as opened:
+            assert not commit(opened, "a later run")
+            assert len(opened.execute("SELECT 1 FROM meta WHERE key LIKE '% run'").fetchall()) == 2
+            assert opened.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+@processes.posix
 def test_a_second_run_follows_the_first_to_its_copy(run):
     with store.writing(run, load_spec(MORE)) as one, store.writing(run, load_spec(MORE)) as other:
         with holding(run):

@@ -30,6 +30,9 @@ class Database:
 
     def __init__(self, path: FileName) -> None:
         self.path = self.named = Path(path).resolve()
+        # A replaced file shares the name of its journal with the copy. While it stays locked, its
+        # readers do not take that journal for a crashed writer's, and so do not delete it.
+        self.replaced: list[sqlite3.Connection] = []
         self._open()
 
     def _open(self) -> None:
@@ -71,8 +74,13 @@ class Database:
             if time.monotonic() - began > _READER_PATIENCE and self._begin(began, "IMMEDIATE"):
                 self._leave_readers()
                 began = time.monotonic()
-        with self.connection:
-            yield
+        try:
+            with self.connection:
+                yield
+        except sqlite3.OperationalError as error:
+            # The last step of a commit, which a reader left over from an earlier run has taken.
+            if error.sqlite_errorcode != sqlite3.SQLITE_IOERR_DELETE_NOENT:
+                raise
 
     def _begin(self, began: float, lock: str) -> bool:
         locked = self._attempt(began, f"BEGIN {lock}")
@@ -97,11 +105,12 @@ class Database:
             shutil.copymode(self.path, copy)
         try:
             copy.replace(self.path)
+            self.replaced.append(self.connection)
             outcome = "it sees new rows once it opens the file again"
         except OSError:  # Windows keeps an open file in its place
+            self.connection.close()
             self.path, outcome = copy, f"new rows go to {copy} until the run ends"
         notice(f"a reader is holding {self.named}; {outcome}")
-        self.connection.close()
         self._open()
 
     def close(self) -> None:
@@ -114,6 +123,8 @@ class Database:
                     "the reader, and move that file to the first one's place"
                 )
 
+        for connection in self.replaced:
+            connection.close()
         with contextlib.closing(self.connection):
             if self.path == self.named:
                 return
