@@ -7,6 +7,7 @@ import signal
 import sys
 
 import pytest
+import threadpoolctl
 
 from capabeam.runtime import pools
 
@@ -103,10 +104,8 @@ work(0)
 cb.evaluate(cb.paper_scenario(users=1, frequency=1e9), [probe])
 print(threading.active_count(), seen, numba.np.ufunc.parallel._is_initialized)
 """
-    assert run(script(tmp_path, WORK + source), CAPABEAM_THREADS=1)[0].strip() in (
-        "1 {1} False",
-        "1 set() False",
-    )
+    seen = "{1}" if threadpoolctl.threadpool_info() else "set()"
+    assert run(script(tmp_path, WORK + source), CAPABEAM_THREADS=1)[0].strip() == f"1 {seen} False"
 
 
 @posix

@@ -13,7 +13,7 @@ from ._progress import stage
 from .channel import beamformers
 from .channel.functional import Functional
 from .channel.grid import GridModes, doubt_grid, grid_modes, sample_on
-from .channel.reduced import Reduced
+from .channel.reduced import Reduced, users_parts
 from .channel.reduction import Outcomes, judge_of, reduce
 from .evaluation import rates_of
 from .report import report
@@ -156,7 +156,7 @@ def _judged(request: Request, scheme: Scheme, scenario: Scenario, channel: Reduc
         rates, reached, problems = measure(judge, gram)
     if not math.isfinite(reached):
         raise ValueError(_OVERWHELMED)
-    spent = np.array([own.sum() for own in np.split(np.vecdot(rows, rows).real, edges[1:-1])])
+    spent = users_parts(rows, None, np.diff(edges))
     return Solution(
         rates=rates,
         sum_rate=float(rates.sum()),

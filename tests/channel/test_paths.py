@@ -129,6 +129,7 @@ def test_a_user_with_no_path_gets_rate_0(method, precoder):
         (lambda: replace(RICH, line_of_sight=[True]), "each of the 3 users"),
         (lambda: cb.paper_scenario(rician_factor=3), "needs a number of scatterers"),
         (lambda: cb.solve(cb.paper_scenario(scatterers=10_000)), "memory_limit"),
+        (lambda: cb.solve(replace(RICH, current_budget=1e5)), "120 dB"),
         (lambda: cb.solve(replace(RICH, current_budget=1e6)), "120 dB"),
     ],
 )

@@ -20,7 +20,6 @@ from .test_runner import assert_same_rows, sweep
 pytestmark = pytest.mark.slow
 
 SPEC = {"drops": 1000, "scenario": {"frequency": 2.4e9}, "vary": {"current_budget": [0.1, 1.0]}}
-SPEC["solver"] = {"effort": 0}
 
 
 @pytest.fixture(scope="module")

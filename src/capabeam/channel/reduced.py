@@ -102,7 +102,7 @@ class Reduced:
         )
 
 
-def users_parts(coefficients: Array, gram: Array, streams: Array) -> Array:
-    """The squared norm of each user's streams, by a Gram matrix."""
-    each = np.vecdot(coefficients, coefficients @ gram).real
+def users_parts(rows: Array, gram: Array | None, streams: Array) -> Array:
+    """The squared norm of each user's streams, by a Gram matrix or in an orthonormal basis."""
+    each = np.vecdot(rows, rows if gram is None else rows @ gram).real
     return np.array([own.sum() for own in np.split(each, np.cumsum(streams)[:-1])])

@@ -52,7 +52,7 @@ def folders() -> Iterator[Path]:
 def _sources(path: Path) -> dict[Path, bytes]:
     """A module of kernels, and all the others of the package that it imports."""
     found = {path: path.read_bytes()}
-    for dots, module, names in _IMPORT.findall(found[path].decode("utf-8")):
+    for dots, module, names in _IMPORT.findall(found[path].decode()):
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))
         for other in (base, *(base / name for name in re.findall(r"\w+", names))):
             if other.with_suffix(".py").is_file():

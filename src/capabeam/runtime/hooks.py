@@ -1,6 +1,6 @@
 """Every use of another library's private interface.
 
-None is needed for a right result. So one that has changed costs time and a notice.
+One that has changed costs time and a notice. Only `value_of` has no fallback.
 """
 
 import contextlib
@@ -38,10 +38,11 @@ def guarded(library: Any) -> Iterator[None]:
             )
 
 
-def _private(module: str, name: str, otherwise: Any = object) -> Any:
+def _private(module: str, name: str) -> Any:
+    """One of Numba's classes, or `object` if it has gone."""
     with guarded(numba):
         return getattr(importlib.import_module(f"numba.core.{module}"), name)
-    return otherwise
+    return object
 
 
 _NullCache, _Library = _private("caching", "NullCache"), _private("codegen", "JITCodeLibrary")
@@ -181,7 +182,8 @@ def _flags(pipeline: type | None, **wanted: Any) -> dict[str, Any]:
     options, flags = _private("cpu", "CPUTargetOptions"), {}
     for name, value in wanted.items():
         with guarded(numba):
-            flags[name] = getattr(options, name) and value
+            getattr(options, name)
+            flags[name] = value
     return flags | ({"pipeline_class": pipeline} if pipeline and _Compiler is not object else {})
 
 

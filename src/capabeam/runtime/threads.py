@@ -148,6 +148,16 @@ def is_only_thread() -> bool:
     return sum(thread.name != helpers.NAME for thread in threading.enumerate()) == 1
 
 
+@contextlib.contextmanager
+def keeping_start_method() -> Iterator[None]:
+    """Starting a pool fixes that of `multiprocessing`, which the caller may yet want to choose."""
+    before = multiprocessing.get_start_method(allow_none=True)
+    try:
+        yield
+    finally:
+        multiprocessing.set_start_method(before, force=True)
+
+
 def _numba_has_started() -> bool:
     try:
         return bool(numba.threading_layer())
@@ -165,9 +175,7 @@ def _numba_is_safe() -> bool:
     if child or threading.current_thread() is not threading.main_thread():
         return False
     if not _numba_has_started():
-        start_method = multiprocessing.get_start_method(allow_none=True)
-        numba.get_num_threads()
-        # That started it, and fixed the start method, which the caller may yet want to choose.
-        multiprocessing.set_start_method(start_method, force=True)
+        with keeping_start_method():
+            numba.get_num_threads()  # which starts it
     # Other BLAS builds keep a limit for each thread, which cannot be set on Numba's.
     return holds_everywhere() and (numba.threading_layer() != "workqueue" or is_only_thread())

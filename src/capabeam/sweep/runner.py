@@ -125,8 +125,8 @@ class _Dispatch:
             if not self.flying:
                 self._submit([self.suspects.popleft()])
             return True
+        pace = min(self.finished / (self.seconds + 1e-9), _TASKS_A_SECOND)
         while len(self.flying) < window:
-            pace = min(self.finished / (self.seconds + 1e-9), _TASKS_A_SECOND)
             size = min(pace * self.pool.job_seconds, self.remaining / window)
             tasks = list(itertools.islice(self.tasks, max(int(size), 1)))
             if not tasks:

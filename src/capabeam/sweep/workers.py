@@ -107,17 +107,15 @@ class _Processes(_Borrowed):
 def _leaving_main_out() -> Iterator[None]:
     """Spawn workers that do not run the caller's script again: its functions travel as code.
 
-    `multiprocessing` never imports a main module that is named "__main__". It also fixes the start
-    method, which is the caller's to choose.
+    `multiprocessing` never imports a main module that is named "__main__".
     """
-    with _SPAWNING:
-        main, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
+    with _SPAWNING, threads.keeping_start_method():
+        main = sys.modules["__main__"]
         before, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
         try:
             yield
         finally:
             main.__spec__ = before
-            multiprocessing.set_start_method(method, force=True)
 
 
 def _follow_parent(listening: Any, speaking: Any) -> None:
