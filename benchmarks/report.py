@@ -22,8 +22,9 @@ from threadpoolctl import threadpool_limits
 
 import capabeam as cb
 from capabeam.runtime import threads
+from capabeam.solver.precoders import PRECODERS
 
-from . import baselines, suites
+from . import baselines, peer, suites
 from .measure import (
     ROOT,
     SMALLEST,
@@ -35,7 +36,17 @@ from .measure import (
     sized,
     timed,
 )
-from .workloads import MATRICES, PHYSICS, POINTS, WORKLOADS, drop, gaussian, rate_of
+from .workloads import (
+    AGAINST_THE_PEER,
+    MATRICES,
+    PHYSICS,
+    POINTS,
+    WORKLOADS,
+    drop,
+    gaussian,
+    peer_arguments,
+    rate_of,
+)
 
 DROPS = [drop(seed) for seed in range(sized(20, 1))]
 ONE_THREAD = mock.patch.dict(os.environ, CAPABEAM_THREADS="1")
@@ -338,6 +349,37 @@ def points():
     return markdown(("Path", "A drop", "Speed-up", "Mean sum rate"), rows)
 
 
+def peers():
+    rows = []
+    for title, *case in AGAINST_THE_PEER.values():
+        scenarios, method = peer_arguments(*case)
+        calls = [partial(solve, scenarios, method) for solve in (peer.solve_batch, cb.solve_batch)]
+        with threadpool_limits(1, "blas"):  # the faster setting for NumPy at this size
+            rates = [f"{rate_of(call()):.4f}" for call in calls]
+            theirs, ours = np.array([[timed(c)[0] for c in calls] for _ in range(sized(15, 1))]).T
+        each = (readable(np.median(seconds) / len(scenarios)) for seconds in (theirs, ours))
+        rows.append((title, *each, f"{np.median(theirs / ours):.2f}", *rates))
+    header = "Channel", "The peer", "`solve_batch`", "Times faster", "The peer's rate", "Ours"
+    return markdown(header, rows)
+
+
+def precoders():
+    scenarios = [drop(seed, **POINTS) for seed in range(sized(200, 2))]
+    calls = {name: partial(cb.solve_batch, scenarios, precoder=name) for name in PRECODERS}
+    rates = [rate_of(call()) for call in calls.values()]
+    seconds = np.array([[timed(call)[0] for call in calls.values()] for _ in range(sized(15, 1))])
+    rows = [
+        (
+            f"`{name}`",
+            readable(np.median(own) / len(scenarios)),
+            f"{np.median(own / seconds[:, 0]):.2f}",
+            f"{rate:.2f}",
+        )
+        for name, own, rate in zip(calls, seconds.T, rates, strict=True)
+    ]
+    return markdown(("Precoder", "A drop", "Times `wmmse`", "Mean sum rate"), rows)
+
+
 def efforts():
     rows, levels = [], sized((0, 1, 2, 3), (0,))
     for family in json.loads((ROOT / "tests/data/optima.json").read_text("utf-8"))["optima"]:
@@ -396,6 +438,8 @@ PERFORMANCE = (
     sweeps,
     startup,
     points,
+    peers,
+    precoders,
     fill,
 )
 ACCURACY = (errors, grids)

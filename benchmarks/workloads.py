@@ -1,5 +1,6 @@
 """The workloads that asv and pytest-benchmark share. Each is a call that returns a result."""
 
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 
 import capabeam as cb
 
-from . import baselines
+from . import baselines, peer
 from .measure import sized
 
 # Seed, (K, Nr, Nt) and power, at unit noise.
@@ -92,8 +93,33 @@ class Case(NamedTuple):
             yield self.call(scenarios if self.size > 1 else scenarios[0])
 
 
-def _batch(scenarios):
-    return partial(getattr(cb, "solve_batch", _loop), scenarios)
+def _batch(scenarios, **settings):
+    return partial(getattr(cb, "solve_batch", _loop), scenarios, **settings)
+
+
+def _points(title, size=200, call=_batch, settings=(), **changes):
+    """A batch of drops of 8 point users."""
+    draw, call = partial(drop, **POINTS, **changes), partial(call, **dict(settings))
+    return Case(f"8 point users{title}", draw, size=size, call=call, warming=True)
+
+
+def _figure(seed):
+    """The sweep behind a whole figure of point users, on one worker."""
+    spec = {
+        "seed": seed,
+        "drops": sized(100, 1),
+        "methods": ["functional", "fourier", "spda"],
+        "precoders": ["wmmse", "zf", "mmse", "mrt"],
+        "scenario": POINTS | {"user_size": "point"},
+        "vary": {"snr_db": [10, 20, 30]},
+    }
+
+    def run():
+        with tempfile.TemporaryDirectory() as folder:
+            found = cb.run_sweep(spec, f"{folder}/run.db", workers=1, progress=False)
+        return SimpleNamespace(sum_rate=np.mean([average.mean for average in found]))
+
+    return run
 
 
 def _family(name):
@@ -130,18 +156,20 @@ CASES = {
     "evaluate": Case("`evaluate` on the paper's setup", drop, 5, 2, call=_evaluating, warming=True),
     "300GHz": Case("300 GHz", partial(drop, frequency=sized(300e9, 5e9)), 1),
     "2m": Case("One 0.5 m user at 2 m", partial(one_user, distance=sized(2, 20)), 1),
+    "scatterers": Case("20 scatterers", partial(drop, scatterers=20), 5, 4),
+    "dpc": Case('`bound="dpc"`', drop, 5, 4, call=partial(_solving, bound="dpc"), warming=True),
+    "figure": Case("A sweep of 3,600 solves of 8 point users", int, 3, call=_figure, warming=True),
     **{name: _family(name) for name in FAMILIES},
     # These come last, because they start Numba's pool, which `solve` would then use.
     "drops": Case(
         "The paper's setup, in a batch of 200", drop, size=200, call=_batch, warming=True
     ),
-    "points": Case(
-        "8 point users, in a batch of 200",
-        partial(drop, **POINTS),
-        size=200,
-        call=_batch,
-        warming=True,
-    ),
+    "points": _points(", in a batch"),
+    "points_scatterers": _points(", 10 scatterers", 100, scatterers=10),
+    "points_watts": _points(", a budget in watts", 100, power_budget=1.0),
+    "points_dpc": _points(', `bound="dpc"`', 20, settings={"bound": "dpc"}),
+    **{f"points_{m}": _points(f", `{m}`", settings={"method": m}) for m in ("fourier", "spda")},
+    **{f"points_{p}": _points(f", `{p}`", settings={"precoder": p}) for p in ("zf", "mmse", "mrt")},
 }
 
 # Changes to the paper's setup.
@@ -157,6 +185,19 @@ PHYSICS = {
 }
 
 
+# The title, the method and the number of scatterers.
+AGAINST_THE_PEER = {
+    "points": ("Line of sight", "functional", 0),
+    "scatterers": ("10 scatterers", "functional", 10),
+    "fourier": ("Fourier", "fourier", 0),
+    "spda": ("SPDA", "spda", 0),
+}
+
+
+def peer_arguments(method, scatterers):
+    return [drop(seed, **POINTS, scatterers=scatterers) for seed in range(sized(200, 2))], method
+
+
 def _ring():
     """A symmetric layout with capped streams, which gets the most random starts."""
     angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
@@ -166,9 +207,13 @@ def _ring():
 
 
 WORKLOADS = {
-    **{name: lambda own=own: _solving(drop(**own)) for name, (_, own) in PHYSICS.items()},
     **{name: lambda case=case: next(case.calls(0)) for name, case in CASES.items()},
+    **{name: lambda own=own: _solving(drop(**own)) for name, (_, own) in PHYSICS.items()},
     "points_numpy": lambda: partial(_numpy_loop, [drop(s, **POINTS) for s in range(sized(200, 4))]),
+    **{
+        f"peer_{name}": lambda own=own: partial(peer.solve_batch, *peer_arguments(*own[1:]))
+        for name, own in AGAINST_THE_PEER.items()
+    },
     "watts": lambda: _solving(drop(frequency=2.4e9, power_budget=1.0)),
     "points_2000": lambda: _solving(drop(**POINTS | {"users": sized(2000, 70)})),
     "ring": lambda: _solving(_ring()),

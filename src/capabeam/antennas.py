@@ -113,13 +113,12 @@ def size_of(antenna: Antenna) -> Numbers:
 
 def frame_of(antenna: Antenna) -> Array:
     """The matrix Rx Ry Rz. Its columns are the antenna's own x, y and normal."""
-    return np.array(axes_in_space(antenna)).T
+    return np.array(own_axes(map(math.cos, antenna.rotation), map(math.sin, antenna.rotation))).T
 
 
-def axes_in_space(antenna: Antenna) -> tuple[tuple[float, float, float], ...]:
-    """The columns of `frame_of`."""
-    cx, cy, cz = map(math.cos, antenna.rotation)
-    sx, sy, sz = map(math.sin, antenna.rotation)
+def own_axes(cosines: Any, sines: Any) -> Any:
+    """The columns of `frame_of`, from those of its three angles. Kernels compile this too."""
+    (cx, cy, cz), (sx, sy, sz) = cosines, sines
     return (
         (cy * cz, cx * sz + sx * sy * cz, sx * sz - cx * sy * cz),
         (-cy * sz, cx * cz - sx * sy * sz, sx * cz + cx * sy * sz),

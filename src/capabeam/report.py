@@ -1,11 +1,11 @@
 """What every result reports."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ._support.arrays import Array, Frozen
-from .kernels.wmmse.records import State
+from ._support.arrays import Array, Frozen, Reals, read_only
 from .solver.problems import STATUS_OF, Problems
 from .status import Status
 
@@ -46,25 +46,28 @@ class Report(Frozen):
         )
 
 
-def report(problems: Problems, b: int, bound: float) -> dict[str, Any]:
-    """The fields of a `Report`, for one problem of a batch."""
-    users, record = problems.users_of(b), problems.table[b]
-    rates, unit = users["rate"] / math.log(2), record["weight_unit"]
-    weighted = float(users["weight"] @ rates * unit)
-    history = problems.history(b) * (unit / math.log(2))
-    if history.size:
-        # The ascent records the dual uplink's rate, which the returned beamformers meet or
-        # pass. It is higher only by rounding, or when a very low SNR was raised for the design.
-        if history[-1] > weighted:
-            history *= weighted / history[-1]
-        history[-1] = weighted
-    return {
-        "rates": rates,
-        "sum_rate": float(rates.sum()),
-        "weighted_sum_rate": weighted,
-        "upper_bound": bound,
-        "streams": users["streams"].copy(),
-        "status": STATUS_OF[State(int(record["state"]))],
-        "iterations": history.size,
-        "history": history,
-    }
+def reports(problems: Problems, bounds: Reals) -> Iterator[dict[str, Any]]:
+    """The fields of a `Report`, for each problem of a batch. `bounds` (B,) are in bit/s/Hz."""
+    users, table = problems.users, problems.table
+    rates, units = read_only(users["rate"] / math.log(2)), table["weight_unit"]
+    streams, weighted_rates = read_only(users["streams"].copy()), users["weight"] * rates
+    weighted_sums = (problems.sum_over_users(weighted_rates) * units).tolist()
+    sums, states = problems.sum_over_users(rates).tolist(), table["state"].tolist()
+    for b, (span, unit) in enumerate(zip(problems.spans, units.tolist(), strict=True)):
+        history, weighted = problems.history(b) * (unit / math.log(2)), weighted_sums[b]
+        if history.size:
+            # The ascent records the dual uplink's rate, which the returned beamformers meet or
+            # pass. It is higher only by rounding, or when a very low SNR was raised for the design.
+            if history[-1] > weighted:
+                history *= weighted / history[-1]
+            history[-1] = weighted
+        yield {
+            "rates": rates[span],
+            "sum_rate": sums[b],
+            "weighted_sum_rate": weighted,
+            "upper_bound": float(bounds[b]),
+            "streams": streams[span],
+            "status": STATUS_OF[states[b]],
+            "iterations": history.size,
+            "history": history,
+        }

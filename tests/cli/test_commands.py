@@ -175,8 +175,8 @@ def test_reproduce(cli):
 def test_a_long_solve_says_what_it_is_doing(cli, monkeypatch):
     assert cli("solve")[2] == ""
     monkeypatch.setattr("capabeam.cli.watching._PATIENCE", 0.01)
-    design = Problems.design_each
-    monkeypatch.setattr(Problems, "design_each", lambda *a: time.sleep(0.5) or design(*a))
+    reserve = Problems.reserve
+    monkeypatch.setattr(Problems, "reserve", lambda *a: time.sleep(0.5) or reserve(*a))
     status, out, err = cli("solve", "--precoder", "mrt", "--json")
     assert (status, json.loads(out)["precoder"]) == (0, "mrt")
     assert "capabeam: designing the beamformers (0 s so far)" in err

@@ -140,7 +140,7 @@ def test_an_eigenproblem_that_fails_changes_no_rate():
     source = """
 import ctypes, numpy as np, pytest, capabeam as cb
 from llvmlite import binding
-from capabeam.channel.reduction.user_modes import compress
+from capabeam.kernels.channel.compression import modes_of_matrix
 from tests import cases, naive
 
 @ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_int32)] * 13)
@@ -151,7 +151,7 @@ def failing(*arguments):
 
 calls, h = [], cases.gaussian((1, 130, 140), 0)
 binding.add_symbol("capabeam_zheevd", ctypes.cast(failing, ctypes.c_void_p).value)
-receive, transmit = compress(h[0], np.linalg.norm(h) ** 2, 1e-3)
+receive, transmit = modes_of_matrix(h[0].copy(), np.linalg.norm(h) ** 2, 1e-3)
 assert len(calls) == 1
 np.testing.assert_allclose(receive.conj().T @ transmit, h[0], atol=1e-12)
 result = cb.wmmse(h, 10.0)

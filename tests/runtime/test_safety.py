@@ -6,7 +6,7 @@ from numba.core.errors import TypingError
 
 from capabeam.kernels.wmmse import woodbury
 from capabeam.runtime import cache
-from capabeam.runtime.heap import Heap
+from capabeam.runtime.heap import Heap, take
 
 from .. import cases, naive, processes
 
@@ -28,7 +28,7 @@ def test_a_heap_checks_what_it_holds():
     for wrong in (np.zeros((4, 4))[:, :2], np.zeros((4, 2)).T, np.zeros(4, np.float32)):
         with pytest.raises(TypeError, match="C-contiguous float64 or complex128"):
             heap.hold(wrong)
-    first, empty, last = heap.reserve([6, 0, 2])
+    first, empty, last = heap.reserve(lambda cursor: [take(cursor, n) for n in (6, 0, 2)])
     heap.read(first, complex, 3)[:] = 1j
     assert heap.read(first, float, 2, 3).sum() == 3
     assert heap.read(heap.hold(np.arange(4.0)), complex, 2).tolist() == [1j, 2 + 3j]

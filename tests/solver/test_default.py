@@ -63,7 +63,9 @@ def test_the_rate_is_below_both_bounds(shape, seed, decibels):
     weights = np.random.default_rng(seed).uniform(0, 1, shape[0])
     # The reported bound is the lesser of the two, so the dirty-paper one is taken on its own.
     raw, dirty_paper = [], bounds._dirty_paper
-    with mock.patch.object(bounds, "_dirty_paper", lambda p: raw.append(dirty_paper(p)) or np.inf):
+    with mock.patch.object(
+        bounds, "_dirty_paper", lambda *a: raw.extend(dirty_paper(*a)) or np.inf
+    ):
         result = cb.wmmse(*problem, weights, bound="dpc")
     tight = raw[0] * weights.max() / np.log(2)
     assert result.weighted_sum_rate * (1 - 1e-9) <= tight <= result.upper_bound * (1 + 1e-4)

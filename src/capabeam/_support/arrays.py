@@ -11,6 +11,7 @@ Integers = NDArray[np.int64]
 Records = NDArray[np.void]  # a table whose columns have names
 Record = Any  # one row of such a table. Kernels write row.name, and Python row["name"].
 Array = NDArray[Any]  # of more than one of those kinds
+_SEQUENCES = list, tuple
 
 
 def plain(name: str, value: Any) -> Any:
@@ -39,7 +40,7 @@ def as_array(name: str, value: Any) -> Array:
 
 def read_only(array: Array) -> Array:
     """Lock an array that a frozen object hands out."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -48,9 +49,12 @@ class Frozen:
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
-            for item in value if isinstance(value, list | tuple) else (value,):
-                if isinstance(item, np.ndarray):
-                    read_only(item)
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+            elif isinstance(value, _SEQUENCES):
+                for item in value:
+                    if isinstance(item, np.ndarray):
+                        item.setflags(write=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

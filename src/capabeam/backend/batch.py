@@ -11,7 +11,7 @@ from .._support.arrays import Array, Frozen
 from .._support.pickling import public
 from ..runtime import pools, threads
 from ..settings import takes
-from ..solver.bounds import upper_bound
+from ..solver.bounds import upper_bounds
 from ..solver.problems import STATUS_OF
 from ..status import Status
 from . import inputs
@@ -104,7 +104,7 @@ def wmmse_batch(
         )
         found = problems.users.reshape(-1, users)
         rates[chunk], served[chunk] = found["rate"] / math.log(2), found["streams"]
-        bounds[chunk] = [upper_bound(problems, b, checked.bound) for b in range(len(chunk))]
+        bounds[chunk] = upper_bounds(problems, checked.bound)
         statuses[chunk] = [STATUS_OF[state] for state in problems.table["state"].tolist()]
         iterations[chunk] = problems.table["iterations"]
         offsets = served[chunk].cumsum(axis=1) - served[chunk]

@@ -10,10 +10,10 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array
 from .._support.pickling import public
-from ..report import Report, report
+from ..report import Report, reports
 from ..runtime import pools
 from ..settings import takes
-from ..solver.bounds import upper_bound
+from ..solver.bounds import upper_bounds
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -72,7 +72,7 @@ def wmmse(
     with pools.serial_blas():
         stacked, sizes = _stack(matrices, scales)
         problems, rows = solve_stacked(stacked[None], sizes, weights, caps, checked, starts)
-        fields = report(problems, 0, upper_bound(problems, 0, checked.bound))
+        (fields,) = reports(problems, upper_bounds(problems, checked.bound))
     offsets = [0, *itertools.accumulate(fields["streams"].tolist())]
     precoders = rows[0, : offsets[-1]].conj().T * amplitude
     return Result(**fields, precoders=[precoders[:, a:b] for a, b in itertools.pairwise(offsets)])

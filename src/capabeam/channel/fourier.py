@@ -16,11 +16,13 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array, read_only
 from ..antennas import size_of
+from ..kernels.channel.estimates import degree_for_wave
 from ..scenario import Scenario
-from .functional import Functional, whole_count
-from .functions.geometry import Axis, exact_nodes, steering_phases
-from .functions.rules import gauss, weighted_legendre
+from .functional import Functional, Sampling, Side, gauss_sampling, whole_count
+from .functions.geometry import Axis
+from .functions.rules import gauss
 
+_DECAY = 28.0  # nepers, or 7e-13, of the terms that a rule leaves out
 _SMALL_WAVES = 250_000  # nodes times N, up to which a table of waves (8 MB) is kept
 # `_waves` has 2 N terms on about 2 (N + L / wavelength) nodes, and needs three such tables.
 _BYTES_AN_ENTRY = 200.0
@@ -55,14 +57,13 @@ class Fourier(Functional):
             return self.fourier_terms[not at_bs] // 2
         return whole_count(length / wavelength)
 
-    def coordinates(self, axis: Axis, order: int) -> Array:
-        highest = self._highest(axis.length, axis.wavelength, axis.at_bs)
-        # The highest term is the steering phase of a point on the axis's own line, at the
-        # wavelength L / N. The one that turns against the link's makes the hardest integral.
-        ahead, wavelength = -math.copysign(axis.length, axis.ahead), axis.length / (highest or 1)
-        nodes = exact_nodes([axis, Axis(axis.length, ahead, axis.length, wavelength, True)], order)
+    def sampling(self, side: Side, nodes: int) -> Sampling:
+        highest = self._highest(*side)
+        # Polynomials of this degree hold the highest term to rounding.
+        rule = gauss_sampling(nodes, degree_for_wave(math.pi * highest, _DECAY))
+        nodes = rule.shape[1]
         waves = (_small_waves if nodes * highest < _SMALL_WAVES else _waves)(nodes, highest)
-        return weighted_legendre(nodes, order) * steering_phases([axis], nodes) @ waves
+        return Sampling(rule, waves)
 
     def functions(self, axis: Axis, x: Array, order: int) -> Array:
         if not axis.length:
@@ -73,7 +74,8 @@ class Fourier(Functional):
         return waves @ projected.T / math.sqrt(axis.length)
 
     def workspace(self, scenario: Scenario) -> float:
-        sides = [(max(scenario.bs.size), True), *((max(size_of(u)), False) for u in scenario.users)]
+        longest = max(max(size_of(user)) for user in scenario.users)
+        sides = (max(scenario.bs.size), True), (longest, False)
         highest = max(self._highest(side, scenario.wavelength, at_bs) for side, at_bs in sides)
         return _BYTES_AN_ENTRY * highest * (highest + max(scenario.bs.size) / scenario.wavelength)
 

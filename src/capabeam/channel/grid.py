@@ -18,6 +18,7 @@ from .._support.arrays import Array, Frozen
 from .._support.doubts import ResolutionWarning, doubt
 from .._support.pickling import public
 from ..antennas import Antenna, size_of
+from ..kernels.channel.compression import modes_of_matrix
 from ..kernels.channel.estimates import GRAM_PRECISION, degree_for_pole, degree_for_wave
 from ..kernels.channel.fill import Nodes, fill_grid
 from ..runtime import threads
@@ -31,7 +32,6 @@ from .functions.series import product_grid
 from .reduction import scatterers
 from .reduction.links import direct_paths, surveyed
 from .reduction.reduced import Reduced
-from .reduction.user_modes import compress
 
 # Decays, in nepers, of the fastest wave that a grid leaves out: too little, and ample.
 _ALIASED, _RESOLVED = 6.0, 14.0
@@ -242,9 +242,10 @@ def grid_modes(scenario: Scenario, sampled: SampledChannel) -> GridModes:
         weighted = sampled.samples[k] * bs_roots
         weighted *= roots[:, None]
         energy = np.vdot(weighted, weighted).real
-        receive, transmit = compress(
-            weighted, energy, min(2 * GRAM_PRECISION * energy, _FAINTEST_SNR / snr[k])
-        )
+        floor = min(2 * GRAM_PRECISION * energy, _FAINTEST_SNR / snr[k])
+        receive, transmit = modes_of_matrix(weighted, energy, floor)
+        if not len(receive):
+            raise np.linalg.LinAlgError(f"the SVD of users[{k}]'s samples failed; try another grid")
         return receive * roots, transmit
 
     work = sum(8 * len(samples) * samples.size for samples in sampled.samples)

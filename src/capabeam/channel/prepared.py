@@ -153,5 +153,5 @@ def prepare(scenario: Scenario, method: str = "functional", **settings: Any) -> 
     if scenario.power_budget is not None:
         limits.check_watts(scenario, checked.accuracy)
     with pools.serial_blas():
-        (outcomes,) = reduce([scenario], hardware, checked.accuracy, checked.memory_limit)
+        (outcomes,) = reduce([scenario], hardware, [checked.accuracy], checked.memory_limit)
     return wrap(raised(outcomes[0]))

@@ -13,9 +13,9 @@ import numpy as np
 from .._support import checks
 from .._support.arrays import Array
 from .._support.doubts import doubt
-from ..antennas import size_of
+from ..antennas import Aperture, size_of
 from ..scenario import Scenario
-from .functional import Functional, gauss_rule, whole_count
+from .functional import Functional, Sampling, Side, gauss_rule, whole_count
 from .functions.geometry import Axis
 
 _SPARSEST = 25  # wavelengths between elements, beyond which a spacing is taken for a slip
@@ -32,19 +32,17 @@ class Spda(Functional):
 
     name: ClassVar[str] = "spda"
     complete: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
     spacing: float | None = None
 
     def __post_init__(self) -> None:
         if self.spacing is not None:
             vars(self)["spacing"] = checks.number("spacing", self.spacing)
 
-    def rule(self, axis: Axis, nodes: int = 0) -> tuple[Array, Array]:
+    def rule(self, axis: Axis | Side, nodes: int = 0) -> tuple[Array, Array]:
         if not axis.length:
             return gauss_rule(0.0, 1)
-        spacing, side = (
-            self.spacing or axis.wavelength / 2,
-            axis.wavelength / math.sqrt(4 * math.pi),
-        )
+        spacing, side = self.spacing or axis.wavelength / 2, _element_side(axis.wavelength)
         if spacing < side:
             raise ValueError(
                 f"spacing of {spacing} m makes the elements' effective areas overlap; "
@@ -53,13 +51,13 @@ class Spda(Functional):
         count = whole_count(axis.length / spacing)
         return (np.arange(count) - (count - 1) / 2) * spacing, np.full(count, side)
 
-    def coordinates(self, axis: Axis, order: int) -> Array:
-        x, weights = self.rule(axis)
-        return axis.functions(x, order).T * np.sqrt(weights)
+    def sampling(self, side: Side, nodes: int) -> Sampling:
+        (x, weights), length = self.rule(side), side.length or 1.0
+        return Sampling(np.array([2 * x / length, np.sqrt(weights / length)]))
 
     def doubt(self, scenario: Scenario) -> None:
         wavelength, spacing = scenario.wavelength, self.spacing or scenario.wavelength / 2
-        side = wavelength / math.sqrt(4 * math.pi)
+        side = _element_side(wavelength)
         if spacing < side:
             return  # `rule` refuses it
         if self.spacing and spacing >= min(max(scenario.bs.size), _SPARSEST * wavelength):
@@ -68,14 +66,16 @@ class Spda(Functional):
                 f"BS of {max(scenario.bs.size):g} m. For millimetres give {spacing / 1e3:g}, or "
                 f"for wavelengths {spacing * wavelength:g}"
             )
-        named = {"the BS": scenario.bs} | {f"users[{k}]": u for k, u in enumerate(scenario.users)}
-        for name, antenna in named.items():
-            lengths = [length for length in size_of(antenna) if length]
+        for k, antenna in enumerate((scenario.bs, *scenario.users), -1):
+            if not isinstance(antenna, Aperture):
+                continue
+            lengths = [length for length in antenna.size if length]
             covered = [whole_count(length / spacing) * side for length in lengths]
             excess = math.prod(covered) / math.prod(lengths)
             if excess > 1 + _ROUNDING:
                 # A side that is as long as its elements together still holds as many.
                 needed = (max(pair) * _ROUNDED_UP for pair in zip(lengths, covered, strict=True))
+                name = f"users[{k}]" if k >= 0 else "the BS"
                 fewer = "; or raise spacing" * (max(covered) > side)
                 doubt(
                     f"the SPDA elements of {name}, of size {size_of(antenna)} m, have {excess:.3g} "
@@ -88,3 +88,8 @@ class Spda(Functional):
         longest = max(max(size_of(antenna)) for antenna in (scenario.bs, *scenario.users))
         elements = longest / max(self.spacing or 0.0, scenario.wavelength / 4)
         return _BYTES_AN_ELEMENT * elements * len(scenario.users)
+
+
+def _element_side(wavelength: float) -> float:
+    """The root of an element's effective area."""
+    return wavelength / math.sqrt(4 * math.pi)

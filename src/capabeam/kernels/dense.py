@@ -14,6 +14,8 @@ from ..runtime.jit import helper, kernel, lean, scalar
 
 # `mirror` takes this many rows at a time, so that the columns that it reads stay in the cache.
 _STRIP = 16
+# Room for LAPACK to work in blocks: so many entries for each row of a matrix.
+LAPACK_BLOCK = 34
 
 
 @helper
@@ -29,6 +31,15 @@ def zeros(rows: int, columns: int) -> Complexes:
     for i in range(rows):
         for j in range(columns):
             out[i, j] = 0
+    return out
+
+
+@helper
+def identity(size: int) -> Complexes:
+    """The complex identity matrix."""
+    out = zeros(size, size)
+    for i in range(size):
+        out[i, i] = 1
     return out
 
 
@@ -78,6 +89,36 @@ def adjoint(source: Complexes) -> Complexes:
         for j in range(source.shape[1]):
             target[j, i] = source[i, j].conjugate()
     return target
+
+
+@helper
+def transpose(source: Complexes) -> Complexes:
+    """A new matrix that holds the transpose."""
+    target = adjoint(source)
+    conjugate(target)
+    return target
+
+
+@lean
+def conjugate(a: Complexes) -> None:
+    """a = conj(a), for a matrix."""
+    for i in range(a.shape[0]):
+        row = floats(a, i)
+        for j in range(1, row.size, 2):
+            row[j] = -row[j]
+
+
+@helper
+def falling_order(values: Reals) -> Integers:
+    """The indices of a vector's values from the largest down, by a stable insertion sort."""
+    order = indices(values.size)
+    for i in range(values.size):
+        place = i
+        while place and values[order[place - 1]] < values[i]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = i
+    return order
 
 
 @scalar

@@ -13,7 +13,7 @@ from ..channel.functional import Functional
 from ..channel.functions.beamformers import checked_beamformers
 from ..channel.grid import GridModes, grid_modes, sample_on
 from ..channel.reduction.reduced import Reduced
-from ..report import report
+from ..report import reports
 from ..scenario import Scenario, caps_of, snr_of, weights_of
 from ..settings import Settings
 from ..solution import Solution, beamformers_of, channel_of, coefficients_of, spent_by
@@ -105,7 +105,7 @@ def _on_grid(request: Request, drop: Drop, channel: Reduced) -> tuple[Design, di
     for error in _by_precoder(request, [drop], [modes], problems).values():
         raise error
     problems.measure()
-    claim = report(problems, 0, math.inf)
+    (claim,) = reports(problems, np.array([math.inf]))
     coefficients = modes.lift(problems.coefficients(0), channel)
     stream_offsets = np.cumsum([0, *claim["streams"]])
     return Design(coefficients, stream_offsets, claim["status"], problems.history(0)), claim

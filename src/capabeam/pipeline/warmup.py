@@ -7,8 +7,8 @@ import numpy as np
 from ..backend.batch import wmmse_batch
 from ..channel.grid import Grid
 from ..evaluation import evaluate
-from ..kernels.channel import gram_blocks
-from ..kernels.channel.records import APERTURE, LINK
+from ..kernels.channel import gram_blocks, side_tables
+from ..kernels.channel.records import APERTURE, LINK, TILE
 from ..kernels.selection import search
 from ..kernels.wmmse import rates, starts
 from ..kernels.wmmse.records import PROBLEM, USER, complete
@@ -36,7 +36,15 @@ def warm_twins(parallel: bool) -> None:
         evaluate(_CROWD, beamformers_of(solution))
         solve(paper_scenario(users=4), algorithm="published", max_iterations=1)
         solution.combiner(0, [[0.0, 0.0]])
-        solve(paper_scenario(0, frequency=2.4e9, scatterers=20), precoder="mrt")
+        scattered = paper_scenario(0, frequency=2.4e9, scatterers=20)
+        solution = solve(scattered, "fourier", "mrt")
+        evaluate(scattered, beamformers_of(solution), "fourier")
+        with pools.serial_blas():
+            list(
+                outcomes(
+                    request_of(None, "mrt", None, {"bound": "dpc"}), [scattered] * 8, [None] * 8
+                )
+            )
         solve(paper_scenario(0, frequency=1e9, power_budget=1.0), precoder="mrt")
         wmmse_batch(np.ones((64, 2, 2, 2)))
     helpers.load()
@@ -50,8 +58,8 @@ def warm_later_stages() -> None:
     threads.share(rates.measure, [], *tables, np.zeros(0, np.int64))
     threads.share(starts.start, [], *tables, 1.0)
     complete(*tables)
-    tiles = np.zeros(0, gram_blocks.TILE)
+    tiles = np.zeros(0, TILE)
     threads.share(gram_blocks.assemble_grams, [], apertures, links, tiles, True)
-    gram_blocks.tabulate(apertures, links)
-    gram_blocks.count_nodes(apertures, links)
+    threads.share(side_tables.tabulate, [], apertures, links)
+    threads.share(side_tables.count_nodes, [], apertures, links, apertures, links, True)
     threads.share(search.search, [], *tables, 1, 1.0, 0)

@@ -233,9 +233,9 @@ def reflect_rows(a: Any, scales: Any, work: Any) -> Any:
     return a.columns, a.rows, a, scales, work, _INFO
 
 
-@_routine("lapack", "dorg2r")
+@_routine("lapack", "dorg2r", "zung2r")
 def form_rows(a: Any, scales: Any, work: Any) -> Any:
-    """The second step."""
+    """The second step, after that or after `pivoted_reflect_rows`."""
     return a.columns, a.rows, a.rows, a, scales, work, _INFO
 
 
@@ -250,3 +250,15 @@ def diagonalise(a: Any, values: Any, work: Any, reals: Any, integers: Any) -> An
     """Overwrite a = V diag(values) V^H with V^H, smallest first, from its lower triangle."""
     spaces = work, work.columns, reals, reals.columns, integers, integers.columns
     return "V", "U", a.rows, a, values, *spaces, _INFO
+
+
+@_routine("lapack", "zgeqp3")
+def pivoted_reflect_rows(a: Any, pivots: Any, scales: Any, work: Any, reals: Any) -> Any:
+    """Overwrite the lower triangle with L, where ``a[pivots - 1] = L Q``. `pivots` begin as 0."""
+    return a.columns, a.rows, a, pivots, scales, work, work.columns, reals, _INFO
+
+
+@_routine("lapack", "zgesdd")
+def decompose(a: Any, left: Any, values: Any, right: Any, work: Any, reals: Any, ints: Any) -> Any:
+    """The thin SVD ``a = left diag(values) right``, largest first; a is overwritten."""
+    return "S", a.columns, a.rows, a, values, right, left, work, work.columns, reals, ints, _INFO

@@ -6,15 +6,22 @@ has one accessor beside its record's definition, and only those call `reals_at` 
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Integers
+from .intrinsics import reals_at
+from .jit import lean
+
+Result = TypeVar("Result")
 
 # Bytes that one group of drops may need. More would only push its arrays out of the CPU's caches.
 _PART_BYTES = 2e8
 _LINE = 64  # bytes of a cache line. Threads that write to the same one slow each other down.
+# The entries of a cursor: the first free address, and whether there is memory there yet.
+_NEXT, _IS_REAL = 0, 1
 _KINDS = np.dtype(float), np.dtype(complex)
 
 
@@ -22,17 +29,32 @@ def _address_of(array: Array) -> int:
     return array.__array_interface__["data"][0]
 
 
+@lean
+def take(cursor: Integers, floats: int) -> int:
+    """In a kernel of `Heap.reserve`: the address of a new space. A complex number is two floats.
+
+    The line before a space ends with its address and its size, for `Heap.read` to check.
+    """
+    address = cursor[_NEXT] + _LINE
+    cursor[_NEXT] = address + (8 * floats + _LINE - 1) // _LINE * _LINE
+    if cursor[_IS_REAL]:
+        label = reals_at(address - 16, 1, 2)
+        label[0, 0], label[0, 1] = address, 8 * floats
+    return address
+
+
 class Heap:
     """Keeps arrays alive, and knows the size of the space at each address."""
 
     def __init__(self) -> None:
-        # By address: the array that holds the space, and the space's size in bytes.
-        self._spaces: dict[int, tuple[Array, int]] = {}
+        self._held: dict[int, Array] = {}  # by address
+        self._blocks: dict[int, Array] = {}  # of each `reserve`, likewise
 
     @property
     def nbytes(self) -> int:
         """The size of all its spaces."""
-        return sum(size for _, size in self._spaces.values())
+        arrays = itertools.chain(self._held.values(), self._blocks.values())
+        return sum(array.nbytes for array in arrays)
 
     def hold(self, array: Array) -> int:
         """Keep a contiguous real or complex array, and return its address."""
@@ -42,30 +64,39 @@ class Heap:
                 f"{array.dtype} with strides {array.strides}; use numpy.ascontiguousarray"
             )
         address = _address_of(array)
-        if array.nbytes >= self._spaces.get(address, (array, 0))[1]:
-            self._spaces[address] = array, array.nbytes
+        if array.nbytes >= self._held.get(address, array).nbytes:
+            self._held[address] = array
         return address
 
-    def reserve(self, floats: Iterable[int]) -> list[int]:
-        """The addresses of new spaces for these numbers of floats. A complex number is two."""
-        sizes = [8 * count for count in floats]
-        padded = [(size // _LINE + 1) * _LINE for size in sizes]
-        *offsets, end = itertools.accumulate(padded, initial=0)
-        block = np.empty((end + _LINE) // 8)
-        start = _address_of(block)
-        skipped = -start % _LINE
-        addresses = [start + skipped + offset for offset in offsets]
-        self._spaces.update(zip(addresses, zip(itertools.repeat(block), sizes), strict=False))
-        return addresses
+    def reserve(self, plan: Callable[..., Result], *arguments: Any) -> Result:
+        """Return ``plan(cursor, *arguments)``, a kernel that gives records new spaces by `take`.
+
+        It is called twice. The first call only finds how much memory they need.
+        """
+        cursor = np.zeros(2, np.int64)
+        plan(cursor, *arguments)
+        memory = np.empty((int(cursor[_NEXT]) + _LINE) // 8)
+        start = _address_of(memory)
+        self._blocks[start] = memory
+        cursor[_NEXT], cursor[_IS_REAL] = start + -start % _LINE, True
+        return plan(cursor, *arguments)
 
     def read(self, address: int, kind: type, *shape: int) -> Array:
         """The array at an address that this heap gave out."""
-        if address not in self._spaces:
-            raise LookupError(f"this heap holds nothing at {address:#x}")
-        block, size = self._spaces[address]
+        memory, offset, size = self._find(int(address))
         if math.prod(shape) * (16 if kind is complex else 8) > size:
             raise IndexError(f"the {size} bytes at {address:#x} hold no {kind.__name__} {shape}")
-        return np.ndarray(shape, kind, block, address - _address_of(block))
+        return np.ndarray(shape, kind, memory, offset)
+
+    def _find(self, address: int) -> tuple[Array, int, int]:
+        """The array that holds a space, and the space's offset and size in bytes."""
+        if (array := self._held.get(address)) is not None:
+            return array, 0, array.nbytes
+        for start, memory in self._blocks.items():
+            place = (address - start) // 8
+            if 2 <= place <= memory.size and memory.item(place - 2) == address:
+                return memory, address - start, int(memory.item(place - 1))
+        raise LookupError(f"this heap holds nothing at {address:#x}")
 
 
 def parts(needs: dict[int, float], memory_limit: float) -> Iterator[list[int]]:

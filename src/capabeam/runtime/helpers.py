@@ -112,7 +112,7 @@ def run_beside(task: Callable[[], None], helpers: int, joins_in: bool) -> None:
     jobs = [_Job(task) for _ in range(min(helpers, _pool.grow(helpers)))]
     for job in jobs:
         _pool.jobs.put(job)
-    _pool.posted[0] += 1
+    _pool.posted[0] += bool(jobs)  # which ends the helpers' spinning
     if joins_in or not jobs:
         task()
     for job in jobs:

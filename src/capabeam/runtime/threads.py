@@ -5,7 +5,6 @@ Python threads, without the GIL; those are safe after a fork and beside other th
 """
 
 import contextlib
-import itertools
 import multiprocessing
 import os
 import threading
@@ -15,6 +14,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
+from .._support.arrays import Integers
 from . import FIRST_PROCESS, helpers
 from .intrinsics import CANCELLED, CHECKING_BOUNDS, ENDED, HEAD, THREADS
 from .jit import Twins
@@ -27,7 +27,7 @@ Outcome = TypeVar("Outcome")
 _WORTH_A_THREAD = 2e6  # less is over before a second thread has woken
 _LONG_WAIT = 3e9  # a tenth of a second, beyond which Ctrl-C should not have to wait
 _SURVIVE_A_FORK = ("forksafe", "safe", "tbb", "workqueue")
-_NEW_QUEUE = [HEAD, 1, 0, 0]
+_NEW_QUEUE = np.array([HEAD, 1, 0, 0])
 
 
 class _Thread(threading.local):
@@ -99,30 +99,30 @@ def _beside(drain: Callable[[], None], count: int, work: float) -> None:
     helpers.run_beside(drain, count - joins_in, joins_in)
 
 
-def share(
-    loop: Twins, work: list[float], *arguments: Any, wide: Sequence[bool] = (), heap: Any = None
-) -> None:
-    """Run a kernel's loop on every item with some `work`, the longest first.
+def share(loop: Twins, work: Any, *arguments: Any, wide: Any = False, heap: Any = None) -> None:
+    """Run a kernel's loop on every item with some `work` (items,), the longest first.
 
-    Items marked `wide` run one at a time, and give the threads to BLAS. A `heap` is kept alive
-    for as long as a thread may use it, which after Ctrl-C is longer than this call.
+    Items marked `wide` (items,) run one at a time, and give the threads to BLAS. A `heap` is kept
+    alive for as long as a thread may use it, which after Ctrl-C is longer than this call.
     """
-    items, total = list(itertools.compress(range(len(work)), work)), sum(work)
-    if total < _WORTH_A_THREAD or (len(items) == 1 and total < _LONG_WAIT and not any(wide)):
-        loop.serial(np.array(_NEW_QUEUE + items), *arguments)
+    work = np.asarray(work, float)
+    (items,), total = work.nonzero(), float(np.add.reduce(work))
+    if total < _WORTH_A_THREAD:
+        loop.serial(np.concatenate([_NEW_QUEUE, items]), *arguments)
         return
-    items.sort(key=work.__getitem__, reverse=True)
+    narrow = items = items[(-work[items]).argsort(kind="stable")]
+    if np.count_nonzero(wide):
+        narrow = items[~wide[items]]
     # BLAS's threads spin for a while after their work, so they come last.
-    narrow = [item for item in items if not wide[item]] if any(wide) else items
-    if narrow:
-        _run(loop, narrow, total, min(limit(), len(narrow)), (*arguments, heap))
-    if len(narrow) < len(items):
+    if narrow.size:
+        _run(loop, narrow, total, min(limit(), narrow.size), (*arguments, heap))
+    if narrow.size < items.size:
         with wide_blas(limit()):
-            _run(loop, [item for item in items if wide[item]], total, 1, (*arguments, heap))
+            _run(loop, items[wide[items]], total, 1, (*arguments, heap))
 
 
-def _run(loop: Twins, items: list[int], work: float, count: int, held: tuple[Any, ...]) -> None:
-    queue = np.array(_NEW_QUEUE + items)
+def _run(loop: Twins, items: Integers, work: float, count: int, held: tuple[Any, ...]) -> None:
+    queue = np.concatenate([_NEW_QUEUE, items])
 
     def on_numba() -> None:
         queue[THREADS], before = count, numba.get_num_threads()

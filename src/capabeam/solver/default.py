@@ -49,26 +49,19 @@ def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts
     """Give each problem the design with the highest weighted sum rate that this effort finds."""
     table, users, heap = problems.table, problems.users, problems.heap
     work, most_work = table["work"], _ASCENT_WORK * _WORK_GROWTH ** max(effort - 1, 0)
-    iterations = [
-        settings.max_iterations
-        or min(max(int(most_work / w), _LEAST_ITERATIONS), DEFAULT_ITERATIONS)
-        for w in work.tolist()
-    ]
-    streams = [warm.stream_offsets[-1] if warm else 0 for warm in starts] if any(starts) else []
-    problems.reserve(iterations, streams)
+    affordable = np.minimum(np.maximum(most_work // work, _LEAST_ITERATIONS), DEFAULT_ITERATIONS)
+    streams = [warm.stream_offsets[-1] if warm else 0 for warm in starts] if any(starts) else 0
+    problems.reserve(settings.max_iterations or affordable, streams)
     for b, warm in enumerate(starts):
         if warm:
             _start_from(problems, b, warm)
 
     wide = problems.wide()  # these run one at a time, and give the threads to BLAS
-    wide_at_first = [
-        is_wide and len(problems.users_of(b)) <= _TOO_FEW_FOR_CLUSTERS
-        for b, is_wide in enumerate(wide)
-    ]
+    wide_at_first = wide & (problems.counts <= _TOO_FEW_FOR_CLUSTERS)
     arguments = table, users, settings.tolerance
-    threads.share(start, work.tolist(), *arguments, wide=wide_at_first, heap=heap)
-    is_running = table["state"] == State.RUNNING
-    if not is_running.any():
+    threads.share(start, work, *arguments, wide=wide_at_first, heap=heap)
+    is_running = table["state"] == State.RUNNING.value
+    if not np.count_nonzero(is_running):
         return
 
     gaps, work = table["start_gap"], work * is_running
@@ -79,7 +72,7 @@ def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts
     work *= np.minimum(table["max_iterations"], _EXPECTED_ITERATIONS + _ITERATIONS_A_GAP * gaps)
     seed = settings.seed % 2**63
     arguments_of_search = table, users, effort, settings.tolerance, seed
-    threads.share(search, work.tolist(), *arguments_of_search, wide=wide, heap=heap)
+    threads.share(search, work, *arguments_of_search, wide=wide, heap=heap)
 
 
 def _start_from(problems: Problems, b: int, warm: WarmStart) -> None:

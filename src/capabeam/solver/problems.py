@@ -5,16 +5,15 @@ of the budget. Whoever made it, `Problems.measure` finds its rates from those tw
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Complexes, Integers, Reals, Records
+from .._support.arrays import Array, Complexes, Integers, Reals, Records
 from .._support.progress import stage
 from ..kernels.wmmse import rates
-from ..kernels.wmmse.records import PROBLEM, SERVED_SHARE, USER, State, complete
-from ..kernels.wmmse.water_filling import water_fill_users
+from ..kernels.wmmse.records import PROBLEM, SERVED_SHARE, USER, State, complete, reserve_designs
 from ..runtime import threads
 from ..runtime.heap import Heap
 from ..status import Status
@@ -67,8 +66,6 @@ class ScaledProblem(NamedTuple):
     weights: Reals
     caps: Integers
     gains: Reals  # (n,): the diagonal of `gram`
-    powers: Reals  # (n,): water-filled, as if there were no interference
-    bound: float  # the weighted sum rate of that, in nats
     weight_unit: float
 
     @property
@@ -95,9 +92,9 @@ class Problems:
     """
 
     def __init__(self, grams: Any, counts: Any, users: Users, rank: int = UNKNOWN_RANK) -> None:
-        self.grams, self.heap = grams, Heap()
+        self.grams, self.heap, self.counts = grams, Heap(), np.array(counts)
         bounds = [0, *itertools.accumulate(counts)]
-        self._spans = list(map(slice, bounds[:-1], bounds[1:]))
+        self.spans = list(map(slice, bounds[:-1], bounds[1:]))
         self.users = np.zeros(bounds[-1], USER)
         self.users["modes"], self.users["cap"] = users.modes, users.caps
         self.users["weight"], self.users["amplitude"] = users.weights, users.amplitudes
@@ -109,27 +106,28 @@ class Problems:
     def __len__(self) -> int:
         return len(self.table)
 
-    def reserve(self, iterations: Sequence[int], streams: Sequence[int] = ()) -> None:
-        """Reserve memory for designs of these many iterations, and at least these many streams."""
+    def reserve(self, iterations: Any, streams: Any = 0) -> None:
+        """Reserve memory for designs of these many iterations, and at least these many streams.
+
+        Each is one number, or one for each problem.
+        """
         table = self.table
         table["max_iterations"] = iterations
-        if streams:
+        if np.count_nonzero(streams):
             table["max_streams"] = np.maximum(table["max_streams"], streams)
-        sizes = (table[name].tolist() for name in ("max_streams", "max_modes", "modes"))
-        floats: list[int] = []
-        for most, width, modes, length, span in zip(*sizes, iterations, self._spans, strict=True):
-            floats += 2 * most * width, 2 * most * modes, length, (span.stop - span.start) ** 2
-        spaces = self.heap.reserve(floats)
-        for i, name in enumerate(("uplink", "coefficients", "history", "power_terms")):
-            table[name] = spaces[i::4]
+        self.heap.reserve(reserve_designs, table)
 
-    def wide(self) -> list[bool]:
+    def wide(self) -> Array:
         """Which problems are large enough to keep several BLAS threads busy."""
-        return [SERVED_SHARE * most >= WIDE_STREAMS for most in self.table["max_streams"].tolist()]
+        return self.table["max_streams"] >= WIDE_STREAMS / SERVED_SHARE
+
+    def sum_over_users(self, values: Array) -> Array:
+        """From one value for each user to each problem's sum."""
+        return np.add.reduceat(values, self.table["first_user"])
 
     def users_of(self, b: int) -> Records:
         """The records of one problem's users."""
-        return self.users[self._spans[b]]
+        return self.users[self.spans[b]]
 
     def amplitudes(self, b: int, field: str = "amplitude") -> Reals:
         """What turns each row of a Gram matrix into units of the noise and the budget."""
@@ -137,12 +135,11 @@ class Problems:
         return users[field].repeat(users["modes"])
 
     def scaled(self, b: int) -> ScaledProblem:
-        """One problem, for a design or a bound that is found in Python."""
+        """One problem, for a design that is found in Python."""
         users, amplitudes = self.users_of(b), self.amplitudes(b)
         gram = self.grams[b] * np.outer(amplitudes, amplitudes)
         weights, caps = users["weight"].copy(), users["cap"].copy()
         mode_offsets, gains = np.cumsum([0, *users["modes"]]), gram.diagonal().real.copy()
-        filling = water_fill_users(gains, mode_offsets, weights, caps)
         return ScaledProblem(
             gram=gram,
             amplitudes=amplitudes,
@@ -150,8 +147,6 @@ class Problems:
             weights=weights,
             caps=caps,
             gains=gains,
-            powers=filling.powers,
-            bound=filling.rate,
             weight_unit=self.table["weight_unit"][b],
         )
 
@@ -161,7 +156,7 @@ class Problems:
         Returns those errors.
         """
         designs, errors = [], {}
-        for b, span in enumerate(self._spans):
+        for b, span in enumerate(self.spans):
             try:
                 designs.append(design(b))
             except Warning:  # the caller has made it an error
@@ -196,23 +191,19 @@ class Problems:
         record = self.table[b]
         return self.heap.read(record["history"], float, record["iterations"])
 
-    def measure(self) -> list[float]:
+    def measure(self) -> Reals:
         """Find the users' rates and powers, once each design spends its share of the budget.
 
         Returns the weighted sum rates, in nats and in each problem's `weight_unit`.
         """
         stage("computing the achieved rates")
-        table, users, modes = self.table, self.users, self.users["modes"].tolist()
-        owners = [b for b, span in enumerate(self._spans) for _ in modes[span]]
-        is_wide, entries = self.wide(), (table["max_streams"] * table["modes"]).tolist()
-        work = np.array(
-            [_WORK_A_USER + 8.0 * m * entries[b] for m, b in zip(modes, owners, strict=True)]
-        )
-        arguments, wide = (table, users, np.array(owners)), [is_wide[b] for b in owners]
+        table, users = self.table, self.users
+        owners = np.arange(len(self)).repeat(self.counts)
+        entries = table["max_streams"] * table["modes"]
+        work, wide = _WORK_A_USER + 8.0 * users["modes"] * entries[owners], self.wide()[owners]
         for _ in range(2):  # the second time, only the designs that had to be scaled
-            threads.share(rates.measure, work.tolist(), *arguments, wide=wide, heap=self.heap)
+            threads.share(rates.measure, work, table, users, owners, wide=wide, heap=self.heap)
             rates.fit_budgets(table, users, work)
             if not np.count_nonzero(work):
                 break
-        weighted = (users["weight"] * users["rate"]).tolist()
-        return [sum(weighted[span]) for span in self._spans]
+        return self.sum_over_users(users["weight"] * users["rate"])

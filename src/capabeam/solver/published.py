@@ -69,7 +69,7 @@ def combiners_for(
         uplink=np.zeros((streams, modes.max()), complex),
         weight_factors=np.zeros((streams, streams), complex),
     )
-    work = (_WORK_A_USER + 8.0 * modes**2 * (streams + modes)).tolist()
+    work = _WORK_A_USER + 8.0 * modes**2 * (streams + modes)
     arguments = np.ascontiguousarray(received), mode_offsets, stream_offsets, weights.copy()
     with threads.alone() if one_thread else contextlib.nullcontext():
         threads.share(update_combiners, work, *arguments, combiners)

@@ -105,7 +105,8 @@ def _shared_channels(
         if all(isinstance(one, Scenario) and same_geometry(one, own[0]) for one in own)
     ]
     demanding, settings = [_most_demanding(drawn[b]) for b in alike], request.settings
-    for part in reduce(demanding, request.method, settings.accuracy, settings.memory_limit):
+    accuracies = [settings.accuracy] * len(alike)
+    for part in reduce(demanding, request.method, accuracies, settings.memory_limit):
         for index, found in part.items():
             channels[alike[index]] = None if isinstance(found, Exception) else wrap(found)
     return channels

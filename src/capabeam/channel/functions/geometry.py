@@ -57,15 +57,11 @@ def steering_phases(axes: Sequence[Axis], nodes: int) -> Complexes:
 
 def exact_nodes(axes: Sequence[Axis], order: int) -> int:
     """The size of a Gauss rule that integrates any two of these axes' `functions` to rounding."""
-    from ...kernels.channel import gram_blocks, records  # late, for the reason given in `rules`
+    from ...kernels.channel.side_tables import settled_nodes  # late; see `rules` for the reason
 
-    links = np.zeros(len(axes), records.LINK)
-    links["orders"] = order
-    links["lengths"] = [[axis.length] for axis in axes]
-    links["ahead"] = [[axis.ahead] for axis in axes]
-    links["distance"] = [axis.distance for axis in axes]
-    links["wavelength"] = [axis.wavelength for axis in axes]
-    return round_up(gram_blocks.settled_nodes(links, records.X))
+    far_ends = np.array([(axis.ahead, axis.distance) for axis in axes], float)
+    length, wavelength = float(axes[0].length), float(axes[0].wavelength)
+    return round_up(settled_nodes(far_ends, length, wavelength, int(order)))
 
 
 def axes_towards(scenario: Scenario, antenna: Antenna, far: Numbers) -> tuple[Axis, ...]:

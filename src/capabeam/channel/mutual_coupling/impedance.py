@@ -5,8 +5,8 @@ factor. On all other currents it is the surface resistance Z.
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,13 @@ from ...settings import LOOSEST_ACCURACY
 from .. import limits
 from ..functional import Functional
 from ..functions.series import Series
-from .radiation import coupling_blocks, order_for, radiating_side
+from .radiation import coupling_blocks, order_for, radiating_side, whole_basis
 
 # The share of a plane wave's amplitude that the radiating currents may leave out. There are only
 # two levels, so that drops of different accuracy share an operator.
 _ROUGH, _FINE = 1e-8, 1e-11
+_LEAST_UNUSED = 1e-9  # of a transmit function's amplitude. Leaving it out costs only its square.
+_KEPT_BASES = 8  # for the two sides, at the few orders that near users need
 _LARGE = 1e8  # bytes of an operator that always gets the fine level
 _BYTES_A_DEGREE_SQUARED = 120.0  # to find one side's functions
 _LEAST_BYTES = 1e6  # that a kept operator counts for, which limits their number
@@ -37,28 +39,37 @@ class Impedance(NamedTuple):
     resistance: float
     negligible: float  # the share of a plane wave's amplitude that those may leave out
     radiating: Series  # their axes and bases; it has no functions of its part
-    blocks: Sequence[tuple[Array, Array]]  # indices into (P, x, y), and inverse Cholesky factors
+    # For each block, its functions' indices (3, size) along P, x and y, and its inverse Cholesky
+    # factor.
+    blocks: Sequence[tuple[Array, Array]]
+    # From a side and an order to `radiation.whole_basis`. It keeps what it has found.
+    side_basis: Callable[[int, int], tuple[Array, Array]]
+
+    @property
+    def unused(self) -> float:
+        """The share of a transmit function's amplitude that the currents may leave out."""
+        return _unused(self.negligible)
 
     def divide(self, columns: Array) -> Array:
         """``(Z + c)^-1`` of functions (P, x, y, n), in bases that begin with the radiating ones."""
         out = columns * (1 / self.resistance)
 
         def solve(block: tuple[Array, Array]) -> None:
-            where = np.unravel_index(block[0], self.radiating.coefficients.shape[1:])
-            dense.solve_with_inverse_factor(block[1], (part := columns[where]).view(float))
-            out[where] = part
+            (p, x, y), factor = block
+            dense.solve_with_inverse_factor(factor, (part := columns[p, x, y]).view(float))
+            out[p, x, y] = part
 
         threads.spread(solve, self.blocks, 4 * out.shape[3] * sum(f.size for _, f in self.blocks))
         return out
 
     def radiated(self, columns: Array) -> float:
         """The watts that independent streams radiate, from coefficients (P, x, y, n)."""
-        both = np.ascontiguousarray(columns).view(float).reshape(math.prod(columns.shape[:3]), -1)
+        both = np.ascontiguousarray(columns).view(float)
         solve = partial(scipy.linalg.solve_triangular, check_finite=False)
         twice = sum(
-            np.square(solve(factor.T, both[part])).sum()
-            - self.resistance * np.square(both[part]).sum()
-            for part, factor in self.blocks
+            np.square(solve(factor.T, both[p, x, y])).sum()
+            - self.resistance * np.square(both[p, x, y]).sum()
+            for (p, x, y), factor in self.blocks
         )
         return max(float(twice), 0.0) / 2
 
@@ -118,15 +129,24 @@ def _factor(scenario: Scenario, method: Functional, negligible: float) -> Impeda
         radiating_side(method, side, scenario.wavelength, negligible) for side in scenario.bs.size
     ]
     letters, resistance, blocks = scenario.bs.polarization, resistance_of(scenario), []
+    bases = [np.vstack(side.bases) for side in sides]
+    shape = len(letters), *map(len, bases)
     for indices, block in coupling_blocks(sides, letters):
         # A product of two functions that barely radiate radiates nothing.
         kept = block.diagonal() > negligible**2 * block.diagonal().max()
         indices, block = indices[kept], block[np.ix_(kept, kept)]
         block.flat[:: len(block) + 1] += resistance
         factor = scipy.linalg.cholesky(block.T, overwrite_a=True)
-        blocks.append((indices, scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0].T))
-    bases = [np.vstack(side.bases) for side in sides]
-    none = np.zeros((0, len(letters), *map(len, bases)), complex)
-    return Impedance(
-        resistance, negligible, Series([side.axis for side in sides], none, bases), blocks
-    )
+        inverse = scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0].T
+        blocks.append((np.array(np.unravel_index(indices, shape)), inverse))
+    radiating = Series([side.axis for side in sides], np.zeros((0, *shape), complex), bases)
+
+    @lru_cache(_KEPT_BASES)
+    def side_basis(side: int, order: int) -> tuple[Array, Array]:
+        return whole_basis(method, radiating.axes[side], bases[side], order, _unused(negligible))
+
+    return Impedance(resistance, negligible, radiating, blocks, side_basis)
+
+
+def _unused(negligible: float) -> float:
+    return max(negligible, _LEAST_UNUSED)

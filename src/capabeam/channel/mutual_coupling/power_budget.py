@@ -1,83 +1,172 @@
-"""From a channel for a budget on current to one for a budget in watts.
+"""From channels for a budget on current to channels for a budget in watts.
 
 With C = (Z + c) / 2, the best current for a transmit function t is ``C^-1 t``, and the Gram matrix
 becomes ``H C^-1 H^H``. So the solver does not change.
+
+The currents are polynomials along each side. Their basis begins with the functions that can
+radiate, on which C is a few matrices. It goes on with others, which a near user needs.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import scipy.linalg
 
-from ..._support.arrays import Array, read_only
+from ..._support.arrays import Array, Complexes, read_only
+from ...kernels.channel.gram_blocks import sample_links
+from ...kernels.channel.link_ends import Paths
+from ...kernels.channel.records import X
+from ...runtime.heap import Heap
 from .. import limits
-from ..functional import Functional
+from ..functional import Sampling, Side, gauss_sampling
+from ..functions.rules import weighted_legendre
 from ..functions.series import Functions, Series
-from ..reduction import grams
+from ..reduction.apertures import count_nodes, table_of, tabulate_by
+from ..reduction.part import Part
 from ..reduction.reduced import Reduced
-from ..reduction.user_modes import ModeFunctions
+from ..reduction.user_modes import ModeFunctions, on_legs_to_bs
 from .impedance import Impedance, impedance_of
-from .radiation import hardware_table, orthonormal
 
-# The share of a transmit function's amplitude that the currents may leave out. It costs its square.
-_UNUSED = 1e-9
+_STATION_WORK = 1e6  # floating-point operations to count a BS's nodes, which only share out threads
 _COPIES = 4  # of all currents that are held at once
+# From this many functions beyond the radiating ones, finding those that a drop uses takes less time
+# than it saves.
+_WORTH_TRIMMING = 24
 
 
-def in_watts(channel: Reduced, memory_limit: float) -> Reduced:
-    """The same users' modes, rotated to be orthogonal in power, with their currents."""
-    scenario, method = channel.scenario, channel.method
-    transmit, receive = channel.functions.transmit, channel.functions.receive
-    impedance = impedance_of(scenario, method, channel.accuracy, memory_limit)
-    space = impedance.radiating._replace(
-        bases=[_widened(impedance, transmit.terms, i, method) for i in (0, 1)]
-    )
-    size = len(scenario.bs.polarization) * math.prod(map(len, space.bases))
-    limits.check_memory(_COPIES * 16.0 * Functions(transmit.terms).size * size, memory_limit)
-    wanted = grams.project(transmit, space, method)
-    driven = impedance.divide(wanted)
-    gram, current_gram = 2 * _inner(driven, wanted), 4 * _inner(driven, driven)
-
-    users = itertools.starmap(slice, itertools.pairwise(channel.mode_offsets))
-    rotations = [np.linalg.eigh(gram[part, part])[1][:, ::-1].conj().T for part in users]
-    rotation = scipy.linalg.block_diag(*rotations)
-    functions = ModeFunctions(
-        transmit.rotated(rotation),
-        [user.rotated(block.conj()) for user, block in zip(receive, rotations, strict=True)],
-        Functions([space._replace(coefficients=np.moveaxis(driven, 3, 0))], 2 * rotation),
-    )
-    gram, current_gram = (
-        _hermitian(rotation @ part @ rotation.conj().T) for part in (gram, current_gram)
-    )
-    return Reduced.of_functions(scenario, channel.accuracy, method, functions, gram, current_gram)
+def in_watts(part: Part, channels: Sequence[Reduced]) -> list[Reduced]:
+    """A part's channels, with those whose budget is in watts restated for that."""
+    restated = list(channels)
+    on_one_bs: dict[tuple[object, ...], list[int]] = {}
+    for b, scenario in enumerate(part.scenarios):
+        if scenario.power_budget is not None:
+            key = (
+                scenario.wavelength,
+                scenario.bs,
+                scenario.surface_resistance,
+                channels[b].accuracy,
+            )
+            on_one_bs.setdefault(key, []).append(b)
+    for drops in on_one_bs.values():
+        first = channels[drops[0]]
+        impedance = impedance_of(first.scenario, part.method, first.accuracy, part.memory_limit)
+        for b, orders, tables in _tables_of(part, drops, impedance):
+            restated[b] = _restated(part, b, channels[b], impedance, orders, tables)
+    return restated
 
 
-def _widened(impedance: Impedance, terms: Sequence[Series], i: int, method: Functional) -> Array:
-    """The radiating basis on side i, and then what the terms have besides: a near user has some.
+def _tables_of(
+    part: Part, drops: list[int], impedance: Impedance
+) -> Iterator[tuple[int, list[int], list[Complexes]]]:
+    """For each drop: orders of polynomials that hold its transmit functions, and their tables.
+
+    A side's table has the rows of the direct links and then of the legs. It is in the coordinates
+    of `radiation.hardware_table`.
+    """
+    copies = {name: getattr(part.paths, name).copy() for name in ("apertures", "leg_apertures")}
+    paths, axes = part.paths._replace(**copies), impedance.radiating.axes
+    orders = [impedance.radiating.order(side) for side in (0, 1)]
+    while drops:
+        work, heap, unresolved = np.zeros(len(paths.apertures)), Heap(), []
+        work[part.stations[drops]] = _STATION_WORK
+        count_nodes(paths, work, alone_too=True)
+        by_length = {axis.length: order for axis, order in zip(axes, orders, strict=True)}
+        tabulate_by(paths, work, partial(_on_polynomials, by_length), heap)
+        for b in drops:
+            tables = _both_tables(paths, part.stations[b], heap)
+            # The last four degrees, of both parities. A line's second side has only one.
+            if any(abs(t[:, -4:]).max() >= impedance.unused for t in tables if t.shape[1] > 1):
+                unresolved.append(b)
+            elif part.method.complete:
+                yield b, orders, tables
+            else:
+                yield b, orders, _both_tables(part.paths, part.stations[b], part.tables)
+        drops, orders = unresolved, [n + n // 4 + 4 if n > 1 else 1 for n in orders]
+
+
+def _on_polynomials(orders: dict[float, int], side: Side, nodes: int) -> Sampling:
+    rule = gauss_sampling(nodes, orders[side.length])
+    polynomials = weighted_legendre(rule.shape[1], orders[side.length])
+    return Sampling(rule, np.ascontiguousarray(polynomials.T, complex))
+
+
+def _both_tables(paths: Paths, station: int, heap: Heap) -> list[Complexes]:
+    direct, legs = paths.apertures[station], paths.leg_apertures[station]
+    tables = [table_of(direct, paths.links, side, heap) for side in (0, 1)]
+    if legs["end_link"] == legs["first_link"]:
+        return tables
+    return [np.vstack([tables[side], table_of(legs, paths.legs, side, heap)]) for side in (0, 1)]
+
+
+def _basis_for(
+    impedance: Impedance, side: int, order: int, table: Complexes
+) -> tuple[Array, Complexes]:
+    """A side's basis of currents, and a table's inner products with it.
 
     The rates are exact for currents in any basis. What it leaves out costs only its square.
     """
-    radiating, unused = impedance.radiating, max(impedance.negligible, _UNUSED)
-    axis, basis, order = radiating.axes[i], radiating.bases[i], radiating.order(i)
-    if not axis.length:
-        return basis
-    while True:
-        polynomials = Series(radiating.axes, np.empty((0, 0, order, order)))
-        *tables, table = grams.side_tables(Functional(), [*terms, polynomials], i)
-        rows = np.vstack(tables) @ table.real.T
-        if abs(rows[:, -4:]).max() < unused:  # the last four degrees, of both parities
-            break
-        order += order // 4 + 4
-    rows, table = np.vstack([rows.real, rows.imag]), hardware_table(method, axis, order)
-    basis = np.pad(basis, ((0, 0), (0, order - basis.shape[1])))
-    rows -= rows @ table @ (basis @ table).T @ basis
-    if np.linalg.norm(realised := rows @ table) < unused:
-        return basis
-    left, values, _ = np.linalg.svd(realised, full_matrices=False)
-    others = (left[:, values > unused].T @ rows)[: table.shape[1] - len(basis)]
-    return np.vstack([basis, orthonormal(np.vstack([basis, others]), table)[len(basis) :]])
+    basis, from_table = impedance.side_basis(side, order)
+    inner, count = table @ from_table, len(impedance.radiating.bases[side])
+    if len(basis) - count < _WORTH_TRIMMING:
+        return basis, inner
+    beyond = inner[:, count:]
+    _, values, rows = np.linalg.svd(np.vstack([beyond.real, beyond.imag]), full_matrices=False)
+    used = rows[values > impedance.unused]
+    basis = np.vstack([basis[:count], used @ basis[count:]])
+    return basis, np.hstack([inner[:, :count], beyond @ used.T])
+
+
+def _restated(
+    part: Part,
+    b: int,
+    channel: Reduced,
+    impedance: Impedance,
+    orders: Sequence[int],
+    tables: Sequence[Complexes],
+) -> Reduced:
+    """The same users' modes, rotated to be orthogonal in power, with their currents."""
+    sides = (_basis_for(impedance, side, orders[side], tables[side]) for side in (0, 1))
+    bases, (along_x, along_y) = zip(*sides, strict=True)
+    links, legs = part.links_of(b), part.legs_of(b)
+    legs = legs.reshape(len(links) + 1, -1)[-1]
+    shape = len(channel.scenario.bs.polarization), *map(len, bases)
+    functions = len(channel.gram) + 3 * len(legs)
+    limits.check_memory(_COPIES * 16.0 * functions * math.prod(shape), part.memory_limit)
+
+    wanted = sample_links(links, along_x, along_y)
+    if len(legs):
+        x, y = legs["ranks"][:, X:].sum(axis=0)
+        wanted += on_legs_to_bs(links, part.heap) @ sample_links(legs, along_x[-x:], along_y[-y:])
+    wanted = np.ascontiguousarray(wanted.T).reshape(*shape, -1)
+    driven = impedance.divide(wanted)
+    gram, current_gram = 2 * _inner(driven, wanted), 4 * _inner(driven, driven)
+
+    rotation, top = np.eye(len(gram), dtype=complex), 0
+    for modes in channel.modes:
+        own, top = slice(top, top + modes), top + modes
+        if modes > 1:
+            rotation[own, own] = np.linalg.eigh(gram[own, own])[1][:, ::-1].conj().T
+    currents = Series(impedance.radiating.axes, driven.transpose(3, 0, 1, 2), bases)
+    return replace(
+        channel,
+        gram=_rotated_gram(gram, rotation),
+        find_functions=partial(_rotated_functions, channel.find_functions, rotation, currents),
+        current_gram=_rotated_gram(current_gram, rotation),
+        current_bytes=driven.nbytes,
+    )
+
+
+def _rotated_functions(
+    find_functions: Callable[[], ModeFunctions], rotation: Complexes, currents: Series
+) -> ModeFunctions:
+    functions, receive, top = find_functions(), [], 0
+    for user in functions.receive:
+        own, top = slice(top, top + user.size), top + user.size
+        receive.append(user.rotated(rotation[own, own].conj()))
+    transmit = functions.transmit.rotated(rotation)
+    return ModeFunctions(transmit, receive, Functions([currents], 2 * rotation))
 
 
 def _inner(ours: Array, theirs: Array) -> Array:
@@ -87,8 +176,9 @@ def _inner(ours: Array, theirs: Array) -> Array:
     return parts[::2, ::2] + parts[1::2, 1::2] + 1j * (parts[1::2, ::2] - parts[::2, 1::2])
 
 
-def _hermitian(gram: Array) -> Array:
-    """A Gram matrix, without what rounding has put in that none can have."""
+def _rotated_gram(gram: Array, rotation: Array) -> Array:
+    """The Gram matrix of rotated functions, without what rounding has put in that none can have."""
+    gram = rotation @ gram @ rotation.conj().T
     gram = (gram + gram.conj().T) / 2
     np.fill_diagonal(gram, abs(gram.diagonal()))
     return read_only(gram)

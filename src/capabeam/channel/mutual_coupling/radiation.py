@@ -70,6 +70,26 @@ def orthonormal(rows: Array, table: Array) -> Array:
     return scipy.linalg.solve_triangular(triangle, rows, trans="T")
 
 
+def whole_basis(
+    method: Functional, axis: Axis, radiating: Array, order: int, unused: float
+) -> tuple[Array, Array]:
+    """A side's `radiating` functions, and then all others that polynomials of this order realise.
+
+    Returns their Legendre coefficients (functions, order), and the matrix that takes the method's
+    coordinates of any function to its inner products with them.
+    """
+    table = hardware_table(method, axis, order)
+    basis = np.pad(radiating, ((0, 0), (0, order - radiating.shape[1])))
+    rows = np.eye(order) - table @ (basis @ table).T @ basis
+    left, values, _ = np.linalg.svd(rows @ table, full_matrices=False)
+    others = (left[:, values > unused].T @ rows)[: table.shape[1] - len(basis)]
+    basis = np.vstack([basis, orthonormal(np.vstack([basis, others]), table)[len(basis) :]])
+    realised = basis @ table
+    if not method.complete and axis.length:
+        realised = realised.view(complex)
+    return basis, np.ascontiguousarray(realised.conj().T, complex)
+
+
 def _waves(axis: Axis, nodes: int, cosines: Array, parity: int) -> Array:
     points, weights = gauss(nodes)
     phases = np.multiply.outer(cosines, math.pi * axis.length / axis.wavelength * points)

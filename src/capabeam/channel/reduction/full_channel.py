@@ -7,15 +7,16 @@ over an orthonormal basis f on the user that spans its direct path and its paths
 import numpy as np
 
 from ..._support.arrays import Complexes
-from ...runtime.heap import Heap
-from ...scenario import Scenario, noise_of, scatterers_of
+from ...kernels.channel.link_ends import seen_by_user
+from ...kernels.channel.records import X
+from ...scenario import Scenario, noise_of
 from .. import limits
 from ..functional import Functional
 from ..functions.geometry import axes_of
 from ..functions.series import Functions, Series
 from . import scatterers
 from .links import bases_of, direct_paths, expand_only, expansion_of, surveyed
-from .user_modes import on_user, realised
+from .part import Part
 
 
 class FullChannel:
@@ -27,34 +28,25 @@ class FullChannel:
 
     def __init__(self, scenario: Scenario, method: Functional, memory_limit: float) -> None:
         limits.check_memory(method.workspace(scenario), memory_limit)
-        self.scenario, self.links, self.heap = scenario, surveyed(direct_paths(scenario)), Heap()
-        links, heap, has_paths = self.links, self.heap, bool(scatterers_of(scenario))
-        expand_only(links, heap, memory_limit)
-        terms, all_inverses = [], []
-        for k, link in enumerate(links):
-            axes, bases = axes_of(scenario, k), bases_of(link, heap)
-            sides = [realised(method, axes[i], bases[i], has_paths) for i in (0, 1)]
-            expansion = expansion_of(link, heap)
-            if method.complete:
-                terms.append(
-                    Series(axes[2:], expansion.reshape(-1, *expansion.shape[3:]), bases[2:])
-                )
-            else:
-                terms.append(Series(axes[2:], on_user(expansion, sides), bases[2:]))
-            all_inverses.append([side.inverse for side in sides])
-        self.splits = np.cumsum([len(term.coefficients) for term in terms])
+        limits.check_memory(scatterers.memory_for_legs(scenario), memory_limit)
+        part = Part([scenario], surveyed(direct_paths(scenario)), method, memory_limit)
+        self.scenario, self.links, self.heap = scenario, part.paths.links, part.heap
+        self.legs = part.paths.legs.reshape(len(self.links) + 1, -1)
+        expand_only(self.links, self.heap, memory_limit)
+        part.expand_legs(to_rounding=True)
+        part.relate(np.ones(1, bool), at_bs=False)
+        terms = []
         self.scattered: list[Complexes] = []  # each user's coordinates of its paths
-        if has_paths:
-            self.legs = scatterers.expanded_legs(scenario, method, 0.0, heap, memory_limit)
-            terms += scatterers.series_of_legs(scenario, self.legs, -1, heap)
-            all_paths = scatterers.paths_of(scenario, self.legs, links, heap, method)
-            for k, (paths, inverses) in enumerate(zip(all_paths, all_inverses, strict=True)):
-                on_this_user = scatterers.series_of_legs(scenario, self.legs, k, heap)
-                basis = scatterers.basis_series(scenario, links, k, heap)[:1]
-                (legs,) = scatterers.with_samples(
-                    [paths.on_user], on_this_user, basis, method, memory_limit
-                )
-                self.scattered.append(legs.coordinates(inverses).both * paths.weights[:, None])
+        for k, link in enumerate(self.links):
+            rows = expansion = expansion_of(link, self.heap)
+            if self.legs.size or not method.complete:
+                rows, of_legs = seen_by_user(part.paths, k)
+            if self.legs.size:
+                self.scattered.append(of_legs * scatterers.weights_of_paths(scenario)[:, None])
+            axes, bases = axes_of(scenario, k)[X:], bases_of(link, self.heap)[X:]
+            terms.append(Series(axes, rows.reshape(-1, *expansion.shape[3:]), bases))
+        self.splits = np.cumsum([len(term.coefficients) for term in terms])
+        terms += scatterers.series_of_legs(scenario, self.legs, -1, self.heap)
         self.transmit = Functions(terms)
 
     def at_users(self, received: Complexes) -> list[Complexes]:

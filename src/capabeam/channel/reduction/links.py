@@ -7,133 +7,95 @@ bases until ``|h - expansion|^2``, measured on fresh nodes, is within the link's
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from ..._support.arrays import Array, Complexes, Reals, Record, Records
-from ...antennas import axes_in_space, clearance, size_of
-from ...kernels.channel import axis_bases, expansion
-from ...kernels.channel.records import GIVEN, LINK, Stage
+from ...antennas import Antenna, clearance, size_of
+from ...kernels.channel import axis_bases, expansion, planning
+from ...kernels.channel.describing import PATH, describe_paths
+from ...kernels.channel.records import LINK, Stage
 from ...kernels.channel.survey import survey
 from ...runtime import threads
 from ...runtime.heap import Heap
-from ...scenario import IMPEDANCE, Scenario, caps_of, sight_of, snr_of
+from ...scenario import IMPEDANCE, Scenario, caps_of, scatterers_of, sight_of, snr_of
 from ..limits import check_memory, current_per_budget
 
-# Moving along the BS's x or y moves the far end of a path the other way.
-BS_DIRECTIONS = (-1.0, 0.0, 0.0), (0.0, -1.0, 0.0)
-WIDE = 700  # rows and columns from which one link keeps several BLAS threads busy
 _ATTEMPTS = 6  # by then a sketch is 64 times its first size, and more will not help
 # Bytes for each squared order while a basis is found: a sketch with nine pairs of polarisations.
 _SKETCH_BYTES = 400.0
-# Floating-point operations, which only share work between threads: to sketch an axis, for each
-# squared and each cubed order; and to expand a link, in all, for each entry, and for each row.
-_SKETCH_WORK, _PICKING_WORK = 2e3, 50
-_LINK_WORK, _ENTRY_WORK, _COMPRESSION_WORK = 1e5, 400, 6
 
-GivenLinks = dict[str, Sequence[float]]  # by field, all the numbers of one link after another
+Row = tuple[float, ...]
+
+
+def as_table(rows: Iterable[Row], dtype: np.dtype[Any]) -> Records:
+    """From flat tuples to records whose fields are all floats."""
+    return np.fromiter(itertools.chain.from_iterable(rows), float).view(dtype)
+
+
+def antenna_row(antenna: Antenna) -> Row:
+    """The fields of `describing.ANTENNA`."""
+    return *antenna.center, *antenna.rotation, *size_of(antenna), *_named(antenna.polarization)
+
+
+@functools.cache
+def _named(letters: str) -> tuple[int, ...]:
+    """The count of some polarisations, and three axes: any axis for those that are lacking."""
+    return len(letters), *map("xyz".index, letters.ljust(3, "x"))
 
 
 def direct_paths(
     scenario: Scenario, accuracy: float = 0.0, seen_share: float = 1.0, keeps_expansion: bool = True
-) -> GivenLinks:
-    """The given fields of `LINK`, for the users' direct paths."""
+) -> list[Row]:
+    """The fields of `describing.PATH`, for each user."""
     bs, users, wavelength = scenario.bs, scenario.users, scenario.wavelength
     most_current, efficiency = current_per_budget(scenario)
     ratios = snr_of(scenario) if accuracy else [1.0] * len(users)
-    centers: list[float] = []
-    lengths: list[float] = []
-    axis_directions: list[float] = []
-    receive_directions: list[float] = []
-    for user in users:
-        frame, (p, q, r) = axes_in_space(user), axes_named(user.polarization)
-        centers += user.center
-        lengths += *size_of(user), *bs.size
-        axis_directions += frame[0] + frame[1] + BS_DIRECTIONS[0] + BS_DIRECTIONS[1]
-        receive_directions += frame[p] + frame[q] + frame[r]
-    return {
-        "center": centers,
-        "axis_directions": axis_directions,
-        "lengths": lengths,
-        "receive_count": [len(user.polarization) for user in users],
-        "receive_directions": receive_directions,
-        "transmit_count": [len(bs.polarization)] * len(users),
-        "transmit_axes": axes_named(bs.polarization) * len(users),
-        "wavelength": [wavelength] * len(users),
-        "amplitude": [sight * IMPEDANCE / (2 * wavelength) for sight in sight_of(scenario)],
-        "clearance": [clearance(bs, user) for user in users],
-        "snr": [ratio * most_current for ratio in ratios],
-        "efficiency": [efficiency] * len(users),
-        "cap": caps_of(scenario),
-        "accuracy": [accuracy] * len(users),
-        "seen_share": [seen_share] * len(users),
-        "keeps_expansion": [keeps_expansion] * len(users),
-    }
+    amplitude, leg_functions = IMPEDANCE / (2 * wavelength), 3 * len(scatterers_of(scenario))
+    of_drop = wavelength, efficiency, accuracy, seen_share, keeps_expansion, leg_functions
+    same = *of_drop, *bs.size, *_named(bs.polarization)
+    each = zip(users, sight_of(scenario), ratios, caps_of(scenario), strict=True)
+    return [
+        (*antenna_row(user), sight * amplitude, clearance(bs, user), snr * most_current, cap, *same)
+        for user, sight, snr, cap in each
+    ]
 
 
-@functools.cache
-def axes_named(letters: str) -> tuple[int, ...]:
-    """Polarisations as three axes from 0 to 2, with any axis for those that are lacking."""
-    return tuple(map("xyz".index, letters.ljust(3, "x")))
-
-
-def surveyed(*all_paths: GivenLinks) -> Records:
-    """One table of all these links, with its estimates."""
-    links = np.zeros(sum(len(paths["cap"]) for paths in all_paths), LINK)
-    for name in GIVEN:
-        column, values = links[name], [paths[name] for paths in all_paths]
-        flat = np.fromiter(itertools.chain.from_iterable(values), column.dtype, column.size)
-        column[...] = flat.reshape(column.shape)
+def surveyed(rows: Iterable[Row]) -> Records:
+    """A table of the links of these `direct_paths`, with its estimates."""
+    paths = as_table(rows, PATH)
+    links = np.zeros(len(paths), LINK)
+    describe_paths(paths, links)
     survey(links)
     return links
 
 
-def shapes(links: Records, field: str = "ranks") -> list[tuple[int, int]]:
-    """The rows and columns of the links' expansions, with these sizes on their four axes."""
-    # Python's integers: an order that is about to be refused can overflow NumPy's.
-    counts = links["receive_count"].tolist(), links["transmit_count"].tolist()
-    each = zip(links[field].tolist(), *counts, strict=True)
-    return [(p * a * b, t * x * y) for (a, b, x, y), p, t in each]
-
-
-def workspace(rows: float, columns: float) -> float:
-    """Bytes to expand and compress a link: three copies of it, and two Gram matrices."""
-    return 16.0 * rows * (3 * columns + 2 * rows)
+def shapes(links: Records, field: str = "ranks") -> tuple[Reals, Reals]:
+    """The rows and the columns of the links' expansions, with these sizes on their four axes."""
+    a, b, x, y = links[field].T.astype(float)  # an order that is about to be refused can overflow
+    return links["receive_count"] * a * b, links["transmit_count"] * x * y
 
 
 def find_bases(links: Records, heap: Heap, memory_limit: float) -> None:
     """Give each axis a basis, raising its order until its sketch is resolved."""
-    orders, ranks = links["orders"], links["ranks"]
-    while np.count_nonzero(pending := ranks == 0):
+    ranks, orders = links["ranks"], links["orders"]
+    while np.count_nonzero(ranks) < ranks.size:
         np.maximum(orders, links["wanted_orders"], out=orders)
-        sizes = (orders * pending).ravel().tolist()
-        check_memory(_SKETCH_BYTES * max(sizes) ** 2, memory_limit)
-        links["bases"][pending] = heap.reserve(n * (2 * n + 1) for n in sizes if n)
-        work = [n * n * (_SKETCH_WORK + _PICKING_WORK * n) for n in sizes]
+        check_memory(_SKETCH_BYTES * float(orders.max()) ** 2, memory_limit)
+        work = heap.reserve(planning.reserve_bases, links)
         threads.share(axis_bases.find_bases, work, links, heap=heap)
 
 
 def expand(links: Records, heap: Heap, memory_limit: float) -> None:
     """Run `expansion.find_modes` on the links that are new, until all pass its check."""
     while True:
-        is_new = links["stage"] == Stage.NEW
-        work, wide, transmit_floats, receive_floats = [], [], [], []
-        each = zip(shapes(links), is_new.tolist(), links["keeps_expansion"].tolist(), strict=True)
-        for (rows, columns), is_due, keeps_expansion in each:
-            most_modes = 0 if keeps_expansion else min(rows, columns)
-            entry_work = _ENTRY_WORK + (_COMPRESSION_WORK * rows if most_modes else 0)
-            work.append(_LINK_WORK + rows * columns * entry_work if is_due else 0.0)
-            wide.append(most_modes >= WIDE)
-            if is_due:
-                transmit_floats.append(2 * rows * columns)
-                receive_floats.append(2 * most_modes * rows)
-        links["transmit"][is_new] = heap.reserve(transmit_floats)
-        links["receive"][is_new] = heap.reserve(receive_floats)
+        work, wide = heap.reserve(planning.reserve_expansions, links)
         threads.share(expansion.find_modes, work, links, wide=wide, heap=heap)
         if not math.isfinite(sum(links["energy"].tolist())):
             raise ValueError("the channel overflows; check the units of the lengths (metres)")
-        if not np.count_nonzero(failed := links["stage"] == Stage.FAILED):
+        if not np.count_nonzero(failed := links["stage"] == Stage.FAILED.value):
             return
         try_again(links, failed, heap, memory_limit)
 
@@ -152,15 +114,16 @@ def try_again(links: Records, failed: Array, heap: Heap, memory_limit: float) ->
     links["attempt"][failed] += 1
     links["ranks"][failed], links["stage"][failed] = 0, Stage.NEW
     find_bases(links, heap, memory_limit)
-    check_memory(max(itertools.starmap(workspace, shapes(links))), memory_limit)
+    each_alone = np.ones(len(links), np.int64)
+    check_memory(planning.memory_of_drops(links, each_alone).max(), memory_limit)
 
 
 def expand_only(links: Records, heap: Heap, memory_limit: float) -> None:
     """Find the bases and expansions of links that all keep those."""
     # No rank is much below half its order, so an expansion has a sixteenth of the entries or more.
-    check_memory(sum(32.0 * m * n / 16 for m, n in shapes(links, "orders")), memory_limit)
+    check_memory(32.0 / 16 * np.dot(*shapes(links, "orders")), memory_limit)
     find_bases(links, heap, memory_limit)
-    check_memory(sum(32.0 * m * n for m, n in shapes(links)), memory_limit)
+    check_memory(32.0 * np.dot(*shapes(links)), memory_limit)
     expand(links, heap, memory_limit)
 
 
@@ -183,3 +146,8 @@ def modes_of(link: Record, heap: Heap) -> tuple[Complexes, Complexes]:
     receive = heap.read(link["receive"], complex, link["modes"], link["receive_count"], a, b)
     transmit = heap.read(link["transmit"], complex, link["modes"], link["transmit_count"], x, y)
     return receive.conj(), transmit
+
+
+def on_legs_of(link: Record, heap: Heap) -> Complexes:
+    """A link's modes on the legs' functions: (parts, modes, functions), as in `records`."""
+    return heap.read(link["on_legs"], complex, 3, link["modes"], link["leg_functions"])

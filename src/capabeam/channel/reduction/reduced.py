@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._support.arrays import Array, read_only
+from ...kernels.channel.planning import GRAMS_A_SOLVE
 from ...scenario import Scenario, caps_of, scatterers_of, snr_of
 from ..functional import Functional
 from ..functions.beamformers import Beamformer, Integrals, ample_rules, integrate
@@ -20,9 +21,6 @@ from .grams import sampled_gram
 from .orthonormal import Basis, basis_of
 from .user_modes import ModeFunctions
 
-# The memory that a typical solve holds, in Gram matrices. It sizes the parts of a batch, and gives
-# a first estimate before the modes are known. Each `Precoder` states its own peak.
-GRAMS_A_SOLVE = 8
 # The point at which phases are fixed, as a fraction of the sides.
 # It is off the axes, where a symmetric geometry has its zeros.
 _REFERENCE_POINT = 0.11, 0.07
@@ -40,7 +38,8 @@ class Reduced:
     find_functions: Callable[[], ModeFunctions]  # most solves never look at them
     # The inner products of `currents`, if the budget is in watts. Otherwise they are `gram`.
     current_gram: Array | None = None
-    heap_bytes: int = 0  # of the modes and tables that `find_functions` keeps alive
+    heap_bytes: int = 0  # of the Gram matrix, and the modes that `find_functions` keeps alive
+    current_bytes: int = 0  # and of its `currents`, if the budget is in watts
 
     @classmethod
     def of_functions(
@@ -54,9 +53,10 @@ class Reduced:
     ) -> "Reduced":
         """From functions that are at hand."""
         modes = [receive.size for receive in functions.receive]
-        return cls(
-            scenario, accuracy, method, modes, read_only(gram), lambda: functions, current_gram
-        )
+        terms = functions.currents.terms if functions.currents else ()
+        size = sum(term.coefficients.nbytes for term in terms)
+        given = scenario, accuracy, method, modes, read_only(gram), lambda: functions, current_gram
+        return cls(*given, current_bytes=size)
 
     @cached_property
     def functions(self) -> ModeFunctions:
@@ -76,8 +76,7 @@ class Reduced:
     @property
     def nbytes(self) -> int:
         """Roughly the memory that it takes, in a solve or in a solution."""
-        terms = () if self.current_gram is None else self.currents.terms
-        return GRAMS_A_SOLVE * self.gram.nbytes + sum(term.coefficients.nbytes for term in terms)
+        return GRAMS_A_SOLVE * self.gram.nbytes + self.current_bytes
 
     @cached_property
     def phase_references(self) -> Array:

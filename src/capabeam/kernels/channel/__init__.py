@@ -8,7 +8,7 @@ where r = (a, b) is on the user and s = (x, y) on the BS. Each e is a steering p
 ``exp(-j 2 pi (rho(x) - rho(0)) / wavelength)``, with rho(x) the distance from x on that axis to the
 centre of the far end. What is left, the envelope g, is smooth.
 
-A link's record passes through `survey`, `axis_bases`, `expansion` and `compression`. `gram_blocks`
-then integrates the links of one aperture against each other, and `leg_projection` serves
-scatterers.
+A link's record passes through `survey`, `axis_bases`, `expansion` and `compression`. `side_tables`
+and `gram_blocks` then integrate the links of one aperture against each other. A baseline's link, or
+one beside scatterers, is compressed by `seen_modes`, in the coordinates that `link_ends` finds.
 """

@@ -17,10 +17,12 @@ from ...runtime.intrinsics import floats
 from ...runtime.jit import helper, int64
 from .. import dense
 from ..eigen import eigh
+from .estimates import GRAM_PRECISION, LEAST_GAIN
 
 # Shares of the floor, below which a row is left out and the Cholesky factor ends. Several such
 # rows or pivots can add up to one mode, so both lie well below it.
 _WEAKEST_ROW, _WEAKEST_PIVOT = 1 / 8, 1 / 4
+_SVD_PRECISION = 1e-26  # the share of the energy below which an SVD's gains are rounding
 
 
 @helper
@@ -90,3 +92,38 @@ def compress(channel: Complexes, floor: float, receive: Complexes) -> int:
             receive[i, row] = vectors[i, j]
     blas.product(vectors, PLAIN, strong, PLAIN, channel[:rank])
     return rank
+
+
+@helper
+def _svd(channel: Complexes) -> tuple[Complexes, Reals, Complexes]:
+    """``channel = left diag(values) right``, which overwrites it. If it fails, values are NaN."""
+    rows, columns = channel.shape
+    size, longer = min(rows, columns), max(rows, columns)
+    left, values, right = dense.matrix(rows, size), dense.vector(size), dense.matrix(size, columns)
+    # The sizes that LAPACK's manual asks for, with room for its blocks.
+    work = dense.complexes(size * (2 * size + 3) + dense.LAPACK_BLOCK * (rows + columns))
+    reals = dense.vector(size * (5 * size + 2 * longer + 7))
+    if blas.decompose(channel, left, values, right, work, reals, np.empty(8 * size, np.int32)):
+        values[0] = math.nan
+    return left, values, right
+
+
+@helper
+def modes_of_matrix(channel: Complexes, energy: float, floor: float) -> tuple[Complexes, Complexes]:
+    """U^H and the modes of a `channel` of this `energy`, which is overwritten.
+
+    They come from `compress`, or from an SVD where the floor is too low for that. At least one is
+    kept, unless the SVD fails.
+    """
+    if floor > GRAM_PRECISION * energy > LEAST_GAIN:
+        receive = dense.matrix(min(channel.shape[0], channel.shape[1]), channel.shape[0])
+        count = compress(channel, floor, receive)
+        if count:
+            return receive[:count], dense.clone(channel[:count])
+    left, values, right = _svd(channel)
+    count = 0 if math.isnan(values[0]) else 1
+    while 0 < count < values.size and values[count] ** 2 > max(floor, _SVD_PRECISION * energy):
+        count += 1
+    for i in range(count):
+        dense.scale(right[i : i + 1], values[i])
+    return dense.adjoint(left)[:count], right[:count]

@@ -136,22 +136,35 @@ def _error(link: Record, p: int, expansion: Reals) -> float:
 
 
 @helper
+def _between_points(link: Record, channel: Complexes) -> None:
+    """Fill the `channel` (P, P) of two point antennas, which has nothing to expand or to check."""
+    center, parts = fill.central_nodes(int64(1)), dense.reals(int64(2), int64(1))
+    for p in range(link.receive_count):
+        for t in range(link.transmit_count):
+            _sample(link, p * link.transmit_count + t, center, int64(0), center, parts)
+            channel[p, t] = complex(parts[0, 0], parts[1, 0])
+
+
+@helper
 def _expand_and_check(link: Record, channel: Complexes) -> None:
-    """Fill `channel` (the user's basis, the BS's basis), and find its `error` and `energy`."""
+    """Fill `channel` (the user's basis, the BS's basis), and find its `error`."""
     rows, link.error = link.receive_count * link.ranks[A], 0.0
     parts = reshaped(as_reals(channel), rows, 2 * channel.size // rows)
     for p in range(link.receive_count):
         part = parts[p * link.ranks[A] : (p + 1) * link.ranks[A]]
         _expand(link, p, part)
         link.error += _error(link, p, part)
-    link.energy = dense.inner(channel, channel)
 
 
 @helper
 def _find_modes(links: Records, index: int) -> None:
     link = links[index]
     channel = transmit_of(link, user_size_of(link))
-    _expand_and_check(link, channel)
+    if link.lengths[A] or link.lengths[B] or link.lengths[X] or link.lengths[Y]:
+        _expand_and_check(link, channel)
+    else:
+        _between_points(link, channel)
+    link.energy = dense.inner(channel, channel)
     if link.error > ALL_AXES * allowed_error(link, link.energy):
         link.stage = Stage.FAILED.value
         return

@@ -74,7 +74,8 @@ def move_nodes(
     length, along = link.lengths[axis], link.axis_directions[axis]
     for i in range(points.size):
         x = points[i] * length / 2
-        turns, factor = detour(link, axis, x), roots[i] * math.sqrt(length if length else 1.0)
+        turns = detour(x, link.ahead[axis], link.distance, link.wavelength)
+        factor = roots[i] * math.sqrt(length if length else 1.0)
         for first in range(i * repeats, nodes.turns.size, points.size * repeats):
             for j in range(first, first + repeats):
                 nodes.shifts[0, j] += x * along[0]

@@ -6,7 +6,7 @@ polarisations. A link's channel is ``h = sum_m receive_m(r) transmit_m(s)``, onc
 """
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from .. import dense
 
 # A link's four axes: two on the user, and two on the BS. Indices of one type compile once.
 A, B, X, Y = map(int64, range(4))
+USER, BS = map(int64, range(2))  # its two ends
+# The parts of `on_legs_of`: the modes' coefficients on the legs to the user and on those to the BS;
+# and the matrix that `gram_blocks` multiplies the second by.
+ON_USER, ON_BS, CROSS = map(int64, range(3))
 
 
 class Stage(enum.IntEnum):
@@ -28,28 +32,29 @@ class Stage(enum.IntEnum):
     COMPRESSED = 3  # `transmit` and `receive` hold its modes
 
 
-_GIVEN: list[Any] = [
-    ("center", float, 3),  # of the user, from that of the BS
-    ("axis_directions", float, (4, 3)),  # in which a, b, x and y move the path's far end
-    ("lengths", float, 4),  # of the axes
-    ("receive_count", np.int64),  # the user's polarisations
-    ("receive_directions", float, (3, 3)),  # those, as unit vectors
-    ("transmit_count", np.int64),  # the BS's polarisations
-    ("transmit_axes", np.int64, 3),  # those, as 0, 1 or 2 for x, y or z
-    ("wavelength", float),
-    ("amplitude", float),  # the constant of the channel
-    ("clearance", float),  # a lower bound on the distance between the two apertures
-    ("snr", float),  # the most squared current that the budget allows, over the noise
-    ("efficiency", float),  # the least share of that current which any beamformer can have
-    ("cap", float),  # on streams
-    ("accuracy", float),  # 0 resolves the channel to rounding
-    ("seen_share", float),  # of the energy, that the method's apertures see
-    ("keeps_expansion", np.int64),  # whether the kernel leaves it uncompressed
-]
-GIVEN = tuple(field[0] for field in _GIVEN)
 LINK = np.dtype(
     [
-        *_GIVEN,
+        # Given:
+        ("center", float, 3),  # of the user, from that of the BS
+        ("axis_directions", float, (4, 3)),  # in which a, b, x and y move the path's far end
+        ("lengths", float, 4),  # of the axes
+        ("receive_count", np.int64),  # the user's polarisations
+        ("receive_directions", float, (3, 3)),  # those, as unit vectors
+        ("transmit_count", np.int64),  # the BS's polarisations
+        ("transmit_axes", np.int64, 3),  # those, as 0, 1 or 2 for x, y or z
+        ("wavelength", float),
+        ("amplitude", float),  # the constant of the channel
+        ("clearance", float),  # a lower bound on the distance between the two apertures
+        ("snr", float),  # the most squared current that the budget allows, over the noise
+        ("efficiency", float),  # the least share of that current which any beamformer can have
+        ("cap", float),  # on streams
+        ("accuracy", float),  # 0 resolves the channel to rounding
+        ("seen_share", float),  # of the energy, that the method's apertures see
+        ("keeps_expansion", np.int64),  # whether the kernel leaves it uncompressed
+        ("scattering", complex),  # of a leg to the BS: the weight w of its scatterer's paths
+        ("leg_functions", np.int64),  # of a direct link: three for each scatterer
+        ("by_samples", np.int64),  # whether inner products have too few digits for its paths
+        ("apertures", np.int64, 2),  # its user's row and its BS's, in the tables of apertures
         # From `survey`:
         ("distance", float),
         ("ahead", float, 4),  # how far the other end's centre lies along each axis
@@ -66,8 +71,13 @@ LINK = np.dtype(
         ("attempt", np.int64),  # how often the expansion has failed its check
         ("error", float),  # the energy of the expansion's error
         ("modes", np.int64),
+        ("most_modes", np.int64),  # that there is room for
         ("transmit", np.int64),  # addresses
         ("receive", np.int64),
+        # From `seen_modes`:
+        ("seen_energy", float),  # of the sum of all paths, as the method's apertures see it
+        ("separate_energy", float),  # the sum of their energies, as if none met another
+        ("on_legs", np.int64),  # an address
     ]
 )
 # The links that end on one aperture, whose functions are integrated against each other there.
@@ -75,10 +85,28 @@ APERTURE = np.dtype(
     [
         ("first_link", np.int64),
         ("end_link", np.int64),
-        ("nodes", np.int64, 2),  # for each side, the size of an orthonormal basis of it
-        ("tables", np.int64, 2),  # addresses
+        ("first_axis", np.int64),  # of the two of those links that lie on it: A or X
+        # For each side:
+        ("nodes", np.int64, 2),  # at which functions are sampled
+        ("columns", np.int64, 2),  # the size of the orthonormal basis that its table is in
+        ("rules", np.int64, 2),  # addresses. Without a rule, the nodes are Gauss's.
+        ("projections", np.int64, 2),  # without one, the samples are the coordinates
+        ("tables", np.int64, 2),
         ("gram", np.int64),
     ]
+)
+
+# A square of the blocks of an aperture's Gram matrix.
+TILE = np.dtype(
+    [
+        ("aperture", np.int64),
+        ("top", np.int64),  # its first link down
+        ("left", np.int64),  # and across
+        ("size", np.int64),  # the links along its side
+        ("work", float),
+        ("is_wide", np.bool_),
+    ],
+    align=True,
 )
 
 
@@ -130,8 +158,14 @@ def transmit_of(link: Record, rows: int) -> Complexes:
 @helper
 def receive_of(link: Record) -> Complexes:
     """Room for the conjugates of the link's modes on the user, in its basis there."""
-    rows = user_size_of(link)
-    return complexes_at(link.receive, min(rows, bs_size_of(link)), rows)
+    return complexes_at(link.receive, link.most_modes, user_size_of(link))
+
+
+@helper
+def on_legs_of(link: Record, part: int) -> Complexes:
+    """One of three matrices (modes, leg functions) that relate a link's modes to the scatterers."""
+    parts = complexes_at(link.on_legs, 3 * link.modes, link.leg_functions)
+    return parts[part * link.modes : (part + 1) * link.modes]
 
 
 @helper
@@ -141,24 +175,37 @@ def links_of(aperture: Record, all_links: Records) -> Records:
 
 
 @helper
-def offsets_of(links: Records) -> Offsets:
+def offsets_of(aperture: Record, all_links: Records) -> Offsets:
     """The `Offsets` of one aperture's links."""
+    links, axis = links_of(aperture, all_links), aperture.first_axis
     size = links.size + 1
     modes, along_x, along_y = dense.indices(size), dense.indices(size), dense.indices(size)
     for k in range(links.size):
         modes[k + 1] = modes[k] + links[k].modes
-        along_x[k + 1] = along_x[k] + links[k].ranks[X]
-        along_y[k + 1] = along_y[k] + links[k].ranks[Y]
+        along_x[k + 1] = along_x[k] + links[k].ranks[axis]
+        along_y[k + 1] = along_y[k] + links[k].ranks[axis + 1]
     return Offsets(modes, along_x, along_y)
 
 
 @helper
+def rule_of(aperture: Record, side: int) -> Reals:
+    """A side's nodes in [-1, 1], and below them the square roots of their weights: (2, nodes)."""
+    return reals_at(aperture.rules[side], 2, aperture.nodes[side])
+
+
+@helper
+def projection_of(aperture: Record, side: int) -> Complexes:
+    """From a side's weighted samples to their coordinates: (nodes, columns)."""
+    return complexes_at(aperture.projections[side], aperture.nodes[side], aperture.columns[side])
+
+
+@helper
 def table_of(aperture: Record, side: int, rows: int) -> Complexes:
-    """All links' basis functions along side 0 or 1, steering phases included: (rows, nodes).
+    """All links' basis functions along side 0 or 1, steering phases included: (rows, columns).
 
     They are in an orthonormal basis of that side, so an integral is a product of two rows.
     """
-    return complexes_at(aperture.tables[side], rows, aperture.nodes[side])
+    return complexes_at(aperture.tables[side], rows, aperture.columns[side])
 
 
 @helper

@@ -7,15 +7,14 @@ distance to the nearest singularity give the orders by `estimates`. Notation: se
 
 import math
 
-import numpy as np
-
 from ..._support.arrays import Record, Records
-from ...runtime.jit import helper, kernel, scalar
+from ...runtime.jit import helper, int64, kernel, scalar
+from .. import dense
 from . import estimates
 from .estimates import ROUNDING
 from .records import A, B, X, Y
 
-_PROBES = 3**4  # the two ends and the middle of each axis
+_PROBES = 3  # on each axis that has a length: its two ends and its middle
 _MIN_ORDER = 4  # `axis_bases` judges a tail by its last four degrees
 # Rounding in a basis grows with its order, and doubles in amplitude by this one.
 _ORDER_THAT_DOUBLES_ROUNDING = 30
@@ -35,17 +34,16 @@ _degree_for_pole = helper(estimates.degree_for_pole)
 
 
 @scalar
-def detour(link: Record, axis: int, x: float) -> float:
+def detour(x: float, ahead: float, distance: float, wavelength: float) -> float:
     """``(rho(x) - rho(0)) / wavelength``, in a form that keeps its digits for a far user."""
-    excess, distance = x * (x - 2 * link.ahead[axis]), link.distance
-    return excess / ((math.sqrt(abs(excess + distance * distance)) + distance) * link.wavelength)
+    excess = x * (x - 2 * ahead)
+    return excess / ((math.sqrt(abs(excess + distance * distance)) + distance) * wavelength)
 
 
 @scalar
-def steering_slope(link: Record, axis: int, x: float) -> float:
+def steering_slope(x: float, ahead: float, distance: float) -> float:
     """drho / dx."""
-    ahead = link.ahead[axis]
-    squared = abs(link.distance * link.distance + x * (x - 2 * ahead)) + 1e-300  # never 0
+    squared = abs(distance * distance + x * (x - 2 * ahead)) + 1e-300  # never 0
     return (x - ahead) / math.sqrt(squared)
 
 
@@ -60,19 +58,25 @@ def allowed_error(link: Record, energy: float) -> float:
 @helper
 def _probe(link: Record) -> None:
     """Find the envelope's `radians`, and the mean of ``|h / amplitude|^2`` for its `energy`."""
-    x = np.empty(4)
-    for probe in range(_PROBES):
+    x, probes = dense.vector(int64(4)), 1
+    for length in link.lengths:
+        probes *= _PROBES if length else 1
+    for probe in range(probes):
         dx, dy, dz, digits = link.center[0], link.center[1], link.center[2], probe
         for axis in range(4):
-            x[axis] = (digits % 3 - 1) * link.lengths[axis] / 2
-            digits //= 3
+            if link.lengths[axis]:
+                x[axis] = (digits % _PROBES - 1) * link.lengths[axis] / 2
+                digits //= _PROBES
             along = link.axis_directions[axis]
             dx, dy, dz = dx + x[axis] * along[0], dy + x[axis] * along[1], dz + x[axis] * along[2]
         squared = dx * dx + dy * dy + dz * dz
         for axis in range(4):
+            if not link.lengths[axis]:
+                continue
             along = link.axis_directions[axis]
             slope = (dx * along[0] + dy * along[1] + dz * along[2]) / math.sqrt(squared)
-            metres = abs(slope - steering_slope(link, axis, x[axis])) * link.lengths[axis]
+            slope -= steering_slope(x[axis], link.ahead[axis], link.distance)
+            metres = abs(slope) * link.lengths[axis]
             link.radians[axis] = max(link.radians[axis], metres * math.pi / link.wavelength)
         for p in range(link.receive_count):
             receive = link.receive_directions[p]
@@ -80,7 +84,7 @@ def _probe(link: Record) -> None:
             for t in range(link.transmit_count):
                 axis = link.transmit_axes[t]
                 factor = receive[axis] - lengthwise * (dx, dy, dz)[axis]
-                link.energy += factor * factor / squared / _PROBES
+                link.energy += factor * factor / squared / probes
 
 
 @helper

@@ -37,18 +37,13 @@ class Selection(NamedTuple):
 def rank_users(problem: Problem) -> Integers:
     """The users (K,) from the strongest down. Every move follows this, not their given order."""
     gram, weights = problem.gram, problem.weights
-    scores, ranking = dense.vector(weights.size), dense.indices(weights.size)
+    scores = dense.vector(weights.size)
     for k in range(weights.size):
         top = problem.mode_offsets[k]
         gain = gram[top, top].real + 1e-300  # not 0, by which a user with no path would divide
         overlap = math.sqrt(dense.inner(gram[top : top + 1], gram[top : top + 1]))
         scores[k] = weights[k] * (math.log1p(gain) + _TIE_BREAK * gain / (gain + overlap))
-        place = k  # an insertion sort
-        while place and scores[ranking[place - 1]] < scores[k]:
-            ranking[place] = ranking[place - 1]
-            place -= 1
-        ranking[place] = k
-    return ranking
+    return dense.falling_order(scores)
 
 
 @lean

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arrays import Complexes, Integers, Reals, Record, Records
+from ...runtime.heap import take
 from ...runtime.intrinsics import complexes_at, floats, reals_at
 from ...runtime.jit import helper, kernel
 from .. import dense
@@ -153,11 +154,23 @@ def stream_offsets_of(users: Records) -> Integers:
 
 
 @helper
-def _weights_and_caps(users: Records) -> tuple[Reals, Integers]:
+def weights_and_caps(users: Records) -> tuple[Reals, Integers]:
+    """Each is (K,)."""
     weights, caps = dense.vector(users.size), dense.indices(users.size)
     for k in range(users.size):
         weights[k], caps[k] = users[k].weight, users[k].cap
     return weights, caps
+
+
+@helper
+def gains_of(record: Record, users: Records) -> Reals:
+    """Each mode's true SNR with the whole budget: (n,)."""
+    gram, gains, first = given_gram(record), dense.vector(record.modes), 0
+    for user in users:
+        for mode in range(first, first + user.modes):
+            gains[mode] = gram[mode, mode].real * user.amplitude * user.amplitude
+        first += user.modes
+    return gains
 
 
 @helper
@@ -180,14 +193,12 @@ def complete(problems: Records, all_users: Records) -> None:
             record.weight_unit = max(record.weight_unit, user.weight)
 
         gram, mode_offsets = given_gram(record), mode_offsets_of(users)
-        gains, strongest = dense.vector(record.modes), 0.0
+        gains, strongest = gains_of(record, users), 0.0
         for k in range(users.size):
             user = users[k]
             user.weight /= record.weight_unit
-            for mode in range(mode_offsets[k], mode_offsets[k + 1]):
-                gains[mode] = gram[mode, mode].real * user.amplitude * user.amplitude
             strongest = max(strongest, gains[mode_offsets[k]] * user.weight)
-        weights, caps = _weights_and_caps(users)
+        weights, caps = weights_and_caps(users)
         filling = water_fill_users(gains, mode_offsets, weights, caps)
         record.bound, record.budget_share = filling.rate, 1.0
 
@@ -201,6 +212,16 @@ def complete(problems: Records, all_users: Records) -> None:
             record.rank = effective_rank(gram, gains)
         record.max_streams = min(record.allowed_streams, _STREAMS_A_DIMENSION * record.rank)
         record.work = iteration_work(SERVED_SHARE * record.max_streams, record.modes, users.size)
+
+
+@kernel
+def reserve_designs(cursor: Integers, problems: Records) -> None:
+    """Give each problem the spaces of its design, through `Heap.reserve`."""
+    for record in problems:
+        record.uplink = take(cursor, 2 * record.max_streams * record.max_modes)
+        record.coefficients = take(cursor, 2 * record.max_streams * record.modes)
+        record.history = take(cursor, record.max_iterations)
+        record.power_terms = take(cursor, (record.end_user - record.first_user) ** 2)
 
 
 @helper
@@ -223,7 +244,7 @@ def problem_of(record: Record, users: Records) -> Problem:
     for k in range(users.size):
         rows = gram[mode_offsets[k] : mode_offsets[k + 1]]
         scale_by_amplitudes(rows, users, users[k].design_amplitude)
-    weights, caps = _weights_and_caps(users)
+    weights, caps = weights_and_caps(users)
     return Problem(gram, mode_offsets, weights, caps, record.max_modes, record.max_streams)
 
 

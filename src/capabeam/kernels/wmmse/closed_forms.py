@@ -1,0 +1,246 @@
+"""The closed-form precoders: maximum ratio, regularised zero forcing, and block diagonalisation.
+
+All three serve the modes that water-filling gives power, with ``V = H^H X``. X is diagonal for the
+first, and ``(G + d I)^-1`` for the second. For the third it is each user's columns of ``G^-1``, so
+that no other user receives them.
+
+They work on the correlation R, which is the Gram matrix of those p modes at unit norm. A direction
+is a row y of coefficients on them. They receive ``y R``, and its power is ``y R y^H``. Other
+notation: see `__init__`.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+from numba import prange
+
+from ..._support.arrays import Complexes, Integers, Reals, Record, Records
+from ...runtime import blas
+from ...runtime.blas import ADJOINT, PLAIN
+from ...runtime.intrinsics import THREADS, claim
+from ...runtime.jit import helper, int64, twins
+from .. import dense
+from ..eigen import eigh
+from . import records
+from .water_filling import FAINTEST, water_fill, water_fill_users
+
+# Modes count as linearly dependent at this eigenvalue of their correlation: beamformers that
+# told them apart would be mostly rounding error.
+_DEPENDENT = 1e-8
+# A smaller share of energy in a dependency is rounding, and binds no user.
+_LEAK = 1e-12
+_LOADING = 1e-11  # keeps the regularised inverse finite at any SNR
+
+
+class Form(enum.IntEnum):
+    """Which closed form."""
+
+    MATCHED = 0
+    REGULARISED = 1
+    ZERO_FORCING = 2
+
+
+class Chosen(NamedTuple):
+    """The p modes that a precoder serves or protects."""
+
+    modes: Integers  # (p,): their rows of the Gram matrix
+    offsets: Integers  # (K + 1,): where each user's begin
+    gains: Reals  # (p,): their SNRs with the whole budget
+    correlation: Complexes  # (p, p)
+
+
+@helper
+def _choose(gram: Complexes, mode_offsets: Integers, gains: Reals, wanted: Reals) -> Chosen:
+    """The modes at which `wanted` (n,) is positive."""
+    modes, offsets, count = dense.indices(gains.size), dense.indices(mode_offsets.size), 0
+    for k in range(mode_offsets.size - 1):
+        for mode in range(mode_offsets[k], mode_offsets[k + 1]):
+            modes[count] = mode
+            count += wanted[mode] > 0
+        offsets[k + 1] = count
+    correlation, scales = dense.matrix(count, count), dense.vector(count)
+    chosen_gains = dense.vector(count)
+    for i in range(count):
+        scales[i] = 1 / math.sqrt(gram[modes[i], modes[i]].real)
+        chosen_gains[i] = gains[modes[i]]
+    for i in range(count):
+        for j in range(count):
+            correlation[i, j] = dense.times_real(gram[modes[i], modes[j]], scales[i] * scales[j])
+    return Chosen(modes[:count], offsets, chosen_gains, correlation)
+
+
+@helper
+def _whiten(correlation: Complexes) -> tuple[Complexes, int]:
+    """Rows (p, p), and the rank of R. The first `rank` rows are Z, with ``Z^H Z = R^+``.
+
+    The others are the dependencies: orthonormal combinations of the modes that cancel.
+    """
+    size, rows = correlation.shape[0], dense.clone(correlation)
+    dense.add_to_diagonal(rows, -_DEPENDENT)
+    if not blas.cholesky(rows):  # every eigenvalue is above the limit, and Z = L^-1 is quicker
+        factor, rows = dense.clone(correlation), dense.identity(size)
+        blas.cholesky(factor)
+        blas.solve_left(factor, PLAIN, rows)
+        return rows, size
+    blas.copy(correlation, rows)
+    values, rank = eigh(rows), int64(0)
+    while rank < size and not values[rank] <= _DEPENDENT:  # NaN is kept, and so comes to light
+        dense.scale(rows[rank : rank + 1], 1 / math.sqrt(values[rank]))
+        rank += 1
+    return rows, rank
+
+
+@helper
+def _regularised(chosen: Chosen) -> Complexes:
+    """The rows of ``(G + p I)^-1``, as directions (p, p) of unit power."""
+    size, (rows, rank) = chosen.modes.size, _whiten(chosen.correlation)
+    # Combinations of modes that cancel add nothing to a beamformer but rounding error.
+    directions, dependencies = dense.identity(size), dense.clone(rows[rank:])
+    dense.scale(dependencies, -1.0)
+    blas.add_product(rows[rank:], ADJOINT, dependencies, PLAIN, directions)
+    factor = dense.clone(chosen.correlation)
+    for i in range(size):
+        factor[i, i] += size / chosen.gains[i] + _LOADING
+    blas.cholesky(factor)
+    blas.solve_left(factor, PLAIN, directions)
+    blas.solve_left(factor, ADJOINT, directions)
+    for i in range(size):
+        dense.normalise(directions[i : i + 1])  # or the power could underflow
+    received = dense.matrix(size, size)
+    blas.product(directions, PLAIN, chosen.correlation, PLAIN, received)
+    for i in range(size):
+        row = directions[i : i + 1]
+        dense.scale(row, 1 / math.sqrt(dense.inner(row, received[i : i + 1])))
+    return directions
+
+
+@helper
+def _private_responses(dependencies: Complexes) -> Complexes:
+    """Orthonormal rows e that span what one user can receive while the others receive nothing.
+
+    `dependencies` has only that user's columns. A response must respect them all.
+    """
+    size = dependencies.shape[1]
+    if not dependencies.shape[0]:
+        return dense.identity(size)
+    rows = dense.matrix(size, size)
+    blas.column_gram(dependencies, rows)
+    bound = 0
+    for involvement in eigh(rows):
+        bound += involvement > _LEAK
+    return dense.clone(rows[bound:])
+
+
+@helper
+def _block_diagonalise(chosen: Chosen, directions: Complexes, gains: Reals) -> int:
+    """Write each user's `directions` (p, p) that no other receives, and their `gains` (p,).
+
+    They have unit power, and are the singular vectors of what remains of its channel. Return a user
+    of whose channel nothing remains, or -1.
+    """
+    rows, rank = _whiten(chosen.correlation)
+    for k in range(chosen.offsets.size - 1):
+        top, bottom = chosen.offsets[k], chosen.offsets[k + 1]
+        if top == bottom:
+            continue
+        responses = _private_responses(rows[rank:, top:bottom])
+        count = responses.shape[0]
+        if not count:
+            return k
+        # The response e needs the direction e R^+ = (e Z^H) Z, whose power is |e Z^H|^2.
+        beams, cost = dense.matrix(count, rank), dense.matrix(count, count)
+        blas.product(responses, PLAIN, rows[:rank, top:bottom], ADJOINT, beams)
+        blas.row_gram(beams, cost)
+        blas.cholesky(cost)
+        blas.solve_left(cost, PLAIN, beams)
+        blas.solve_left(cost, PLAIN, responses)
+        for i in range(count):
+            for j in range(bottom - top):
+                responses[i, j] *= math.sqrt(chosen.gains[top + j])
+        rotation, rotated = dense.matrix(count, count), dense.matrix(count, rank)
+        blas.row_gram(responses, rotation)
+        values = eigh(rotation)
+        for i in range(count):
+            gains[top + i] = max(values[i], 0.0)
+        blas.product(rotation, PLAIN, beams, PLAIN, rotated)
+        blas.product(rotated, PLAIN, rows[:rank], PLAIN, directions[top : top + count])
+    return -1
+
+
+@helper
+def _store(
+    record: Record, users: Records, chosen: Chosen, directions: Complexes, powers: Reals
+) -> None:
+    """Make the directions that have some of the `powers` (p,) the streams of the design."""
+    gram, coefficients = records.given_gram(record), records.stored_coefficients(record)
+    scales, stream, first_mode = dense.vector(powers.size), 0, 0
+    for j in range(powers.size):
+        scales[j] = 1 / math.sqrt(gram[chosen.modes[j], chosen.modes[j]].real)
+    for k in range(users.size):
+        user, used = users[k], 0
+        for i in range(chosen.offsets[k], chosen.offsets[k + 1]):
+            used = chosen.modes[i] - first_mode + 1
+            if powers[i] > 0:
+                row, amplitude = coefficients[stream], math.sqrt(powers[i])
+                for mode in range(row.size):
+                    row[mode] = 0
+                for j in range(powers.size):
+                    row[chosen.modes[j]] = dense.times_real(directions[i, j], amplitude * scales[j])
+                user.streams += 1
+                stream += 1
+        user.idle_modes = user.modes - used
+        first_mode += user.modes
+
+
+@helper
+def _design(problems: Records, all_users: Records, b: int, form: int) -> int:
+    record = problems[b]
+    users = records.users_of(record, all_users)
+    mode_offsets, gains = records.mode_offsets_of(users), records.gains_of(record, users)
+    weights, caps = records.weights_and_caps(users)
+    wanted = water_fill_users(gains, mode_offsets, weights, caps).powers
+    if form == Form.ZERO_FORCING:
+        # It nulls the modes that water-filling serves, and the strongest of every user with a
+        # weight. Nulling modes that carry nothing would make the rate depend on how many are kept.
+        for k in range(users.size):
+            wanted[mode_offsets[k]] += weights[k] * gains[mode_offsets[k]] > FAINTEST
+    chosen = _choose(records.given_gram(record), mode_offsets, gains, wanted)
+    size = chosen.modes.size
+    directions, stream_gains = dense.identity(size), chosen.gains
+    if form == Form.REGULARISED:
+        directions = _regularised(chosen)
+    elif form == Form.ZERO_FORCING:
+        stream_gains = dense.vector(size)
+        nulled_user = _block_diagonalise(chosen, directions, stream_gains)
+        if nulled_user >= 0:
+            return nulled_user
+    powers = dense.vector(size)
+    water_fill(stream_gains, _weights_of_streams(chosen.offsets, weights), powers)
+    _store(record, users, chosen, directions, powers)
+    return -1
+
+
+@helper
+def _weights_of_streams(offsets: Integers, weights: Reals) -> Reals:
+    """Each user's weight, once for each of its streams."""
+    repeated = dense.vector(offsets[-1])
+    for k in range(weights.size):
+        for i in range(offsets[k], offsets[k + 1]):
+            repeated[i] = weights[k]
+    return repeated
+
+
+@twins
+def design_in_closed_form(
+    queue: Integers, problems: Records, all_users: Records, form: int, nulled_users: Integers
+) -> None:
+    """An item is a problem: design it by this `Form`.
+
+    `nulled_users` (B,) gets -1, or a user who makes zero forcing impossible. That design is empty.
+    """
+    for _ in prange(queue[THREADS]):
+        b = claim(queue)
+        while b >= 0:
+            nulled_users[b] = _design(problems, all_users, b, form)
+            b = claim(queue)

@@ -1,0 +1,220 @@
+"""An upper bound on the weighted dirty-paper capacity, by iterative water-filling.
+
+By duality, that capacity is the most of the dual uplink's weighted sum rate, with successive
+decoding. With the weights in falling order, and covariances S_k of total trace 1, that rate is
+
+    f(S) = sum_k (alpha_k - alpha_(k+1)) log det(I + sum_(j <= k) H_j^H S_j H_j).
+
+f is concave. So with its gradient D_k in each S_k, the tangent plane gives the bound
+
+    capacity <= f(S) + max_k lambda_max(D_k) - sum_k tr D_k S_k
+
+at any S. Iterating only makes it tight. Each user takes its own part of f to be
+``alpha_k log det(N_k + S_k)``, with the noise ``N_k = alpha_k D_k^-1 - S_k`` that has the right
+gradient. At equal weights that is exact. All users then water-fill on their N_k, at one price.
+
+A block-diagonal matrix is held as (n, m), with user k's block in its rows. Other notation: see
+`__init__`.
+"""
+
+import math
+from typing import NamedTuple
+
+from numba import prange
+
+from ..._support.arrays import Complexes, Integers, Reals, Record, Records
+from ...runtime import blas
+from ...runtime.blas import ADJOINT, PLAIN
+from ...runtime.intrinsics import CANCELLED, THREADS, claim
+from ...runtime.jit import helper, int64, twins
+from .. import dense
+from ..eigen import eigh
+from . import records
+from .records import Problem
+from .water_filling import water_fill
+from .woodbury import uplink_covariance
+
+_DUALITY_GAP = 1e-5  # relative, from the tangent's bound down to the rate that is reached
+_HIGHEST_SNR = 1e12  # past this, rounding would swamp the gradient
+_PRECISION = 1e-15  # of a gradient, for each mode and each unit of SNR
+_NO_POWER = 1e-14  # a smaller eigenvalue of a covariance is rounding
+# A direction whose gradient is below this share of the steepest gets no power. Raising it to that
+# share keeps the inverse of D_k well conditioned.
+_FLAT = 1e-6
+# A step stands if it passes the worst of this many last rates. Allowing such dips halves the steps
+# where many users overlap. Otherwise it is shortened, to between these shares of its length.
+_REMEMBERED_RATES, _LEAST_SHORTENING, _MOST_SHORTENING = 5, 0.5, 0.1
+
+
+class Tangent(NamedTuple):
+    """f and its gradient at one point."""
+
+    covariances: Complexes  # (n, m)
+    rate: float
+    gradients: Complexes  # (n, m)
+
+
+@helper
+def _heaviest_first(record: Record, users: Records) -> Problem:
+    """The problem at its true SNR, with its users in falling order of weight."""
+    order = dense.falling_order(records.weights_and_caps(users)[0])
+    given_offsets, offsets = records.mode_offsets_of(users), dense.indices(users.size + 1)
+    weights, rows = dense.vector(users.size), dense.indices(record.modes)
+    amplitudes = dense.vector(record.modes)
+    for k in range(users.size):
+        user = users[order[k]]
+        weights[k], offsets[k + 1] = user.weight, offsets[k] + user.modes
+        for i in range(user.modes):
+            rows[offsets[k] + i] = given_offsets[order[k]] + i
+            amplitudes[offsets[k] + i] = user.amplitude
+    given, gram = records.given_gram(record), dense.matrix(rows.size, rows.size)
+    for i in range(rows.size):
+        for j in range(rows.size):
+            gram[i, j] = dense.times_real(given[rows[i], rows[j]], amplitudes[i] * amplitudes[j])
+    return Problem(gram, offsets, weights, order[:0], record.max_modes, record.modes)
+
+
+@helper
+def _block(problem: Problem, blocks: Complexes, k: int) -> Complexes:
+    top, bottom = problem.mode_offsets[k], problem.mode_offsets[k + 1]
+    return blocks[top:bottom, : bottom - top]
+
+
+@helper
+def _uplink_of(problem: Problem, covariances: Complexes) -> tuple[Complexes, Integers]:
+    """The uplink (d, m) with ``Q_k^H Q_k = S_k``, and its stream offsets."""
+    uplink = dense.zeros(problem.max_streams, problem.max_modes)
+    offsets = dense.indices(problem.mode_offsets.size)
+    for k in range(problem.weights.size):
+        beams = dense.clone(_block(problem, covariances, k))
+        powers, count = eigh(beams), 0
+        while count < powers.size and powers[count] > _NO_POWER:
+            dense.scale(beams[count : count + 1], math.sqrt(powers[count]))
+            count += 1
+        offsets[k + 1] = offsets[k] + count
+        blas.copy(beams[:count], uplink[offsets[k] : offsets[k + 1]])
+    return uplink[: offsets[-1]], offsets
+
+
+@helper
+def _tangent(problem: Problem, covariances: Complexes) -> Tangent:
+    """With ``I + Q G Q^H = L L^H``, stream i has the rate ``2 log L_ii``.
+
+    Row i of ``E = L^-1 Q G`` is what that stream takes from the modes, and
+    ``D_k = alpha_k G_kk - sum_i min(alpha_k, alpha_i) E_ik^H E_ik``.
+    """
+    weights, mode_offsets = problem.weights, problem.mode_offsets
+    uplink, offsets = _uplink_of(problem, covariances)
+    taken, factor = uplink_covariance(problem.gram, mode_offsets, uplink, offsets)
+    dense.add_to_diagonal(factor, 1.0)
+    rate = math.nan if blas.cholesky(factor) else 0.0
+    blas.solve_left(factor, PLAIN, taken)
+    gradients = dense.zeros(mode_offsets[-1], problem.max_modes)
+    for k in range(weights.size):
+        for i in range(offsets[k], offsets[k + 1]):
+            rate += 2 * weights[k] * math.log(factor[i, i].real)
+        top, bottom = mode_offsets[k], mode_offsets[k + 1]
+        weighted, gradient = dense.clone(taken[:, top:bottom]), _block(problem, gradients, k)
+        for j in range(weights.size):
+            dense.scale(weighted[offsets[j] : offsets[j + 1]], -min(weights[k], weights[j]))
+        blas.product(taken[:, top:bottom], ADJOINT, weighted, PLAIN, gradient)
+        dense.add(gradient, weights[k], problem.gram[top:bottom, top:bottom])
+    return Tangent(covariances, rate, gradients)
+
+
+@helper
+def _diagonalised(problem: Problem, blocks: Complexes) -> tuple[Reals, Complexes]:
+    """The eigenvalues (n,) of all blocks, and their eigenvectors as conjugated rows (n, m)."""
+    values, vectors = dense.vector(blocks.shape[0]), dense.zeros(blocks.shape[0], blocks.shape[1])
+    for k in range(problem.weights.size):
+        block = dense.clone(_block(problem, blocks, k))
+        for i, value in enumerate(eigh(block)):
+            values[problem.mode_offsets[k] + i] = value
+        blas.copy(block, _block(problem, vectors, k))
+    return values, vectors
+
+
+@helper
+def _composed(problem: Problem, values: Reals, vectors: Complexes) -> Complexes:
+    """The inverse of `_diagonalised`."""
+    scaled, blocks = dense.clone(vectors), dense.zeros(vectors.shape[0], vectors.shape[1])
+    for i in range(values.size):
+        dense.scale(scaled[i : i + 1], values[i])
+    for k in range(problem.weights.size):
+        left, right = _block(problem, vectors, k), _block(problem, scaled, k)
+        blas.product(left, ADJOINT, right, PLAIN, _block(problem, blocks, k))
+    return blocks
+
+
+@helper
+def _water_filled(
+    problem: Problem, covariances: Complexes, slopes: Reals, directions: Complexes
+) -> Complexes:
+    """New covariances, from the `_diagonalised` gradient at the present ones."""
+    weights, noises = dense.vector(slopes.size), dense.vector(slopes.size)
+    flat = _FLAT * slopes[dense.argmax(slopes)]
+    for k in range(problem.weights.size):
+        for i in range(problem.mode_offsets[k], problem.mode_offsets[k + 1]):
+            weights[i] = problem.weights[k]
+            noises[i] = weights[i] / max(slopes[i], flat)
+    noise = _composed(problem, noises, directions)
+    dense.add(noise, -1.0, covariances)
+    gains, beams = _diagonalised(problem, noise)
+    for i in range(gains.size):
+        gains[i] = 1 / max(gains[i], _NO_POWER)
+    powers = dense.vector(gains.size)
+    water_fill(gains, weights, powers)
+    return _composed(problem, powers, beams)
+
+
+@helper
+def _bound(problems: Records, all_users: Records, b: int, steps: int, queue: Integers) -> float:
+    record = problems[b]
+    users = records.users_of(record, all_users)
+    gains = records.gains_of(record, users)
+    peak = gains[dense.argmax(gains)]
+    # The other bound is 0 if no user with a weight has a path, and nothing is tighter than that.
+    if not record.bound or peak >= _HIGHEST_SNR:
+        return math.inf
+    problem = _heaviest_first(record, users)
+    here = _tangent(problem, dense.zeros(record.modes, record.max_modes))
+    rates, bound, length, taken = dense.vector(int64(_REMEMBERED_RATES)), math.inf, 1.0, 0
+    while not queue[CANCELLED]:
+        slopes, directions = _diagonalised(problem, here.gradients)
+        gap = slopes[dense.argmax(slopes)] - dense.inner(here.covariances, here.gradients)
+        if not math.isfinite(here.rate + gap + slopes.sum()):  # a factorisation has failed
+            break
+        bound = min(bound, here.rate + gap)
+        if taken >= steps or bound - here.rate < _DUALITY_GAP * here.rate:
+            break
+        step = _water_filled(problem, here.covariances, slopes, directions)
+        dense.add(step, -1.0, here.covariances)
+        slope_here, is_first = dense.inner(step, here.gradients), not taken
+        while taken < steps:
+            taken += 1
+            covariances = dense.clone(here.covariances)
+            dense.add(covariances, length, step)
+            there = _tangent(problem, covariances)
+            # The best length, if f were a parabola along the step.
+            slope_there = dense.inner(step, there.gradients)
+            best = length * slope_here / (slope_here - slope_there)
+            best = best if 0 < best < 1 and not is_first else 1.0
+            if is_first or slope_there > 0 or there.rate >= rates.min():
+                for i in range(rates.size - 1, -1, -1):
+                    rates[i] = rates[i - 1] if i and not is_first else there.rate
+                here, length = there, best
+                break
+            length = max(min(best, _LEAST_SHORTENING * length), _MOST_SHORTENING * length)
+    return bound + _PRECISION * record.modes * (1 + peak)
+
+
+@twins
+def bound_capacities(
+    queue: Integers, problems: Records, all_users: Records, steps: int, bounds: Reals
+) -> None:
+    """An item is a problem: write its entry of `bounds` (B,), after at most so many `steps`."""
+    for _ in prange(queue[THREADS]):
+        b = claim(queue)
+        while b >= 0:
+            bounds[b] = _bound(problems, all_users, b, steps, queue)
+            b = claim(queue)
