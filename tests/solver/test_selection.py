@@ -110,7 +110,7 @@ def test_a_start_from_clusters_reaches_the_same_optimum_in_any_order(monkeypatch
         clustered.rates, rel=1e-5
     )
     assert other.sum_rate == pytest.approx(clustered.sum_rate, rel=1e-5)
-    monkeypatch.setattr("capabeam.solver.default.start_from_clusters", lambda *_: None)
+    monkeypatch.setattr("capabeam.solver.default.start_from_clusters", lambda *_: [])
     plain = cb.solve(scenario)
     assert clustered.sum_rate == pytest.approx(plain.sum_rate, rel=3e-4)
     assert clustered.iterations < plain.iterations / 2

@@ -99,6 +99,11 @@ def describe(record: dict[str, Any]) -> str:
     lines.append(
         f"upper bound  {record['upper_bound']:.7g} bit/s/Hz (gap {100 * record['gap']:.2g}%)"
     )
+    if tighter := record.get("dpc_bound"):
+        gap = 1 - record["weighted_sum_rate"] / tighter
+        lines.append(
+            f"dpc bound    {tighter:.7g} bit/s/Hz (gap {100 * gap:.2g}%), tighter as users overlap"
+        )
     lines.append(f"status       {record['status']} (iterations: {record['iterations']})")
     lines.append(
         f"time         {1e3 * record['seconds']:.1f} ms, "

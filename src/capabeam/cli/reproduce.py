@@ -38,7 +38,6 @@ def register(commands: Any) -> None:
 def run(options: common.Arguments) -> None:
     """Redraw the paper's three figures and its timing table, with all three methods."""
     from .. import run_sweep
-    from .watching import compile_notice
 
     folder, drops = Path(options.out), _FULL_DROPS if options.full else options.drops
     folder.mkdir(parents=True, exist_ok=True)
@@ -46,8 +45,7 @@ def run(options: common.Arguments) -> None:
     sections = []
     for key, values in _FIGURES.items():
         spec = {"drops": drops, "methods": list(METHODS), "vary": {key: values}}
-        with compile_notice():
-            found = run_sweep(spec, folder / f"{key}.db", workers=options.workers)
+        found = run_sweep(spec, folder / f"{key}.db", workers=options.workers)
         canvas.save(plot_sweep(folder / f"{key}.db"), folder / f"{key}.png")
         sections.append(f"{summary(found)}\n\n{_findings(key, found)}")
     sections.append(_timing(min(drops, _TIMED_DROPS)))

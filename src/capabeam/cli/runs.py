@@ -53,11 +53,9 @@ def sweep(options: Arguments) -> None:
     if not options.out:
         raise ValueError("sweep needs --out RUN.db, or --dry-run")
     from .. import run_sweep
-    from .watching import compile_notice
 
     keywords = common.given(options, ("workers", "scheduler"))
-    with compile_notice(shared="warm_later_stages()"):
-        found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
+    found = run_sweep(options.spec, options.out, progress=not options.quiet, **keywords)
     print(summary(found))
     if any(average.failed for average in found):
         with store.reading(options.out) as run:

@@ -17,6 +17,10 @@ from ..solver.precoders import DEFAULT, PRECODERS
 from . import common
 from .common import Arguments, given
 
+# Above this gap, the dirty-paper bound is found too, and shown if it is tighter by this share.
+_WIDE_GAP, _TIGHTER = 0.02, 0.01
+_MOST_MODES_FOR_DPC = 500  # of all users. Beyond that it can take seconds, so it must be asked for.
+
 _PICTURES = {
     "currents": plots.plot_currents,
     "fields": plots.plot_fields,
@@ -58,7 +62,8 @@ def run(options: Arguments) -> None:
     """Design the beamformers of one scenario; with no arguments, the paper's setup."""
     from .. import Grid, evaluate, solve
     from ..io import solutions
-    from ..solution import beamformers_of, spent_by
+    from ..pipeline.route import dirty_paper_bound
+    from ..solution import beamformers_of, channel_of, spent_by
 
     scenario = _scenario(options)
     if options.surface_resistance and not (scenario.power_budget or options.verify):
@@ -74,12 +79,18 @@ def run(options: Arguments) -> None:
         keywords["start"] = solutions.load_solution(options.start)
 
     watch = common.stopwatch()
-    with watch.running(shared="warm_later_stages()"):
+    with watch.running():
         solution = solve(scenario, options.method, options.precoder, **keywords)
     if options.save:
         solutions.save_solution(solution, options.save)
     record = common.record_of(solution, spent_by(solution) / scenario.budget) | watch.record
     record |= {"method": solution.method, "precoder": solution.precoder}
+    is_cheap = len(channel_of(solution).gram) <= _MOST_MODES_FOR_DPC
+    if record["gap"] > _WIDE_GAP and is_cheap and "bound" not in keywords:
+        with common.stopwatch().running():
+            tighter = dirty_paper_bound(solution)
+        if tighter < (1 - _TIGHTER) * solution.upper_bound:
+            record["dpc_bound"] = tighter
     if solution.claimed_sum_rate is not None:
         record["claimed_sum_rate"] = solution.claimed_sum_rate
     if scenario.power_budget is not None:

@@ -14,11 +14,10 @@ def register(commands: Any) -> None:
 def run(_: common.Arguments) -> None:
     """Compile every kernel into the cache, for example while building an image."""
     from ..pipeline.warmup import warm_twins
-    from ..runtime import cache
-    from .watching import compile_notice
+    from ..runtime import cache, compiling
 
     began = time.perf_counter()
-    with compile_notice(shared="warm_twins(parallel=False)"):
+    with compiling.leaving_serial_twins():
         warm_twins(parallel=True)
         warm_twins(parallel=False)
     folders = ", ".join(sorted(map(str, cache.in_use)))

@@ -1,7 +1,6 @@
 """Timing a command's work, and word of it on stderr while it lasts."""
 
 import contextlib
-import subprocess
 import sys
 import threading
 import time
@@ -11,7 +10,6 @@ from typing import Any
 from numba.core import event
 
 from .._support.progress import listening
-from ..runtime import threads
 
 _PATIENCE = 3.0  # seconds of work before any word of it
 
@@ -34,58 +32,13 @@ class Stopwatch(event.Listener):  # type: ignore[misc]
             self.loading += 0.0 if self.waiting else time.perf_counter() - self.since
 
     @contextlib.contextmanager
-    def running(self, shared: str = "") -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Time the block, and leave the outcome in `record`."""
         began = time.perf_counter()
-        with (
-            event.install_listener("numba:compiler_lock", self),
-            compile_notice(shared),
-            progress(self),
-        ):
+        with event.install_listener("numba:compiler_lock", self), progress(self):
             yield
         seconds = time.perf_counter() - began - self.loading
         self.record = {"seconds": seconds, "loading_seconds": self.loading}
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    def __init__(self, stack: contextlib.ExitStack, shared: str) -> None:
-        self.stack, self.shared, self.said = stack, shared, False
-
-    def on_start(self, _: Any) -> None:
-        if self.said:
-            return
-        self.said = True
-        print(
-            "capabeam: compiling kernels (on first use only; they are then cached)", file=sys.stderr
-        )
-        if self.shared and threads.limit() > 1:
-            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-            with contextlib.suppress(OSError):
-                command = [
-                    sys.executable,
-                    "-P",
-                    "-c",
-                    f"from capabeam.pipeline import warmup; warmup.{self.shared}",
-                ]
-                self.stack.callback(
-                    self.stack.enter_context(subprocess.Popen(command, **quiet)).kill
-                )
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def compile_notice(shared: str = "") -> Iterator[None]:
-    """Announce the first compilation on stderr.
-
-    A second process then makes the call into `warmup` that is `shared`, to fill the same cache.
-    """
-    with (
-        contextlib.ExitStack() as stack,
-        event.install_listener("numba:compile", _Notice(stack, shared)),
-    ):
-        yield
 
 
 @contextlib.contextmanager

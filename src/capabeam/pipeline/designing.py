@@ -14,7 +14,7 @@ from ..channel.functions.beamformers import checked_beamformers
 from ..channel.grid import GridModes, grid_modes, sample_on
 from ..channel.reduction.reduced import Reduced
 from ..report import reports
-from ..scenario import Scenario, caps_of, snr_of, weights_of
+from ..scenario import Scenario, caps_of, scatterers_of, snr_of, weights_of
 from ..settings import Settings
 from ..solution import Solution, beamformers_of, channel_of, coefficients_of, spent_by
 from ..solver.precoders import Precoder
@@ -55,7 +55,9 @@ def problems_of(
         weights += weights_of(scenario)
         snrs += snr_of(scenario)
     grams, counts = grams or [space.gram for space in spaces], [len(s.modes) for s in spaces]
-    return Problems(grams, counts, Users(modes, caps, weights, np.sqrt(snrs)))
+    problems = Problems(grams, counts, Users(modes, caps, weights, np.sqrt(snrs)))
+    problems.table["has_scatterers"] = [bool(scatterers_of(scenario)) for scenario in scenarios]
+    return problems
 
 
 def design(

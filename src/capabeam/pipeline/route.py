@@ -14,10 +14,11 @@ from ..channel.reduction.reduced import Reduced
 from ..channel.reduction.stages import Outcomes, finer_channel, reduce
 from ..evaluation import rates_of
 from ..report import reports
+from ..runtime import pools
 from ..runtime.heap import parts
 from ..scenario import Scenario, noise_of, weights_of
 from ..settings import FINEST_ACCURACY
-from ..solution import Freedom, Solution
+from ..solution import Freedom, Solution, channel_of
 from ..solver.bounds import upper_bounds
 from ..solver.problems import Problems
 from .designing import Drop, Request, design, problems_of
@@ -143,7 +144,10 @@ def _solve(
                 too_coarse[b] = needed
 
     stands = np.array([b not in errors and b not in too_coarse for b in range(len(drops))])
-    bounds, shares = _bounds(request, channels, problems, stands), problems.users["power"]
+    bounds, shares = (
+        _bounds(request.settings.bound, channels, problems, stands),
+        problems.users["power"],
+    )
     yield from errors.items()
     for b, fields in enumerate(reports(problems, bounds)):
         if b in errors or (b in too_coarse and request.precoder.scheme is None):
@@ -190,7 +194,9 @@ def _measured_again(request: Request, measured: _Measured, accuracy: float) -> d
         "rates": rates,
         "sum_rate": float(rates.sum()),
         "weighted_sum_rate": float(rates @ weights_of(scenario)),
-        "upper_bound": _bounds(request, [finer], problems_of([scenario], [finer])).item(),
+        "upper_bound": _bounds(
+            request.settings.bound, [finer], problems_of([scenario], [finer])
+        ).item(),
         "_judged_at": accuracy,
     }
 
@@ -214,10 +220,10 @@ def _solution(request: Request, measured: _Measured, claim: dict[str, Any] | Non
 
 
 def _bounds(
-    request: Request, channels: Sequence[Reduced], problems: Problems, wanted: Any = True
+    kind: str, channels: Sequence[Reduced], problems: Problems, wanted: Any = True
 ) -> Reals:
     margins = [1 + _BOUND_MARGIN * channel.accuracy for channel in channels]
-    return upper_bounds(problems, request.settings.bound, wanted) * margins
+    return upper_bounds(problems, kind, wanted) * margins
 
 
 def _check_claim(request: Request, scenario: Scenario, claimed: float, achieved: float) -> None:
@@ -231,3 +237,10 @@ def _freedom_of(request: Request) -> Freedom:
     if request.precoder.scheme is not None or request.settings.algorithm == "published":
         return Freedom.NONE
     return Freedom.ROTATION if request.precoder.iterates else Freedom.PHASE
+
+
+def dirty_paper_bound(solution: Solution) -> float:
+    """The `upper_bound` that a solution would have with ``bound="dpc"``."""
+    channel = channel_of(solution)
+    with pools.serial_blas():
+        return _bounds("dpc", [channel], problems_of([solution.scenario], [channel])).item()

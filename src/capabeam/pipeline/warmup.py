@@ -1,24 +1,33 @@
 """Small problems that between them load, or compile, the kernels."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..backend.batch import wmmse_batch
 from ..channel.grid import Grid
 from ..evaluation import evaluate
-from ..kernels.channel import gram_blocks, side_tables
+from ..kernels.channel import axis_bases, expansion, gram_blocks, seen_modes, side_tables
 from ..kernels.channel.records import APERTURE, LINK, TILE
 from ..kernels.selection import search
-from ..kernels.wmmse import rates, starts
+from ..kernels.wmmse import closed_forms, dirty_paper, rates, starts, woodbury
 from ..kernels.wmmse.records import PROBLEM, USER, complete
 from ..presets.paper import paper_scenario
-from ..runtime import helpers, pools, threads
-from ..solution import beamformers_of
+from ..runtime import compiling, helpers, pools, threads
+from ..runtime.jit import Twins
+from ..solution import beamformers_of, channel_of
 from ..solver.precoders import DEFAULT
+from .designing import problems_of
 from .solving import outcomes, request_of, solve
 
 _CROWD = paper_scenario(0, frequency=2.4e9, x_range=(0.0, 0.1), y_range=(0.0, 0.1))
+_TABLES, _REALS, _INTEGERS = (
+    (np.zeros(0, PROBLEM), np.zeros(0, USER)),
+    np.zeros(0),
+    np.zeros(0, int),
+)
 
 
 @functools.cache
@@ -48,18 +57,45 @@ def warm_twins(parallel: bool) -> None:
         solve(paper_scenario(0, frequency=1e9, power_budget=1.0), precoder="mrt")
         wmmse_batch(np.ones((64, 2, 2, 2)))
     helpers.load()
+    problems = problems_of([_CROWD], [channel_of(solution)])
+    problems.reserve(1)
+    starts.store_modes(problems.table, problems.users, 0)
 
 
-def warm_later_stages() -> None:
-    """Compile what `solve` needs after each user's modes, last first, by calls with no items."""
-    apertures, links = np.zeros(0, APERTURE), np.zeros(0, LINK)
-    tables = np.zeros(0, PROBLEM), np.zeros(0, USER)
-    rates.fit_budgets(*tables, np.zeros(0))
-    threads.share(rates.measure, [], *tables, np.zeros(0, np.int64))
-    threads.share(starts.start, [], *tables, 1.0)
-    complete(*tables)
-    tiles = np.zeros(0, TILE)
-    threads.share(gram_blocks.assemble_grams, [], apertures, links, tiles, True)
-    threads.share(side_tables.tabulate, [], apertures, links)
-    threads.share(side_tables.count_nodes, [], apertures, links, apertures, links, True)
-    threads.share(search.search, [], *tables, 1, 1.0, 0)
+def compile_ahead(folder: str, parallel: bool) -> None:
+    """The work of `runtime.compiling`'s second process, by calls with no items.
+
+    The first process begins with each user's modes. This one begins with what a solve needs after
+    those, and goes on to what only some solves need.
+    """
+    apertures, links, tiles = np.zeros(0, APERTURE), np.zeros(0, LINK), np.zeros(0, TILE)
+    twin = functools.partial(_call_of, parallel)
+    calls = [
+        functools.partial(complete, *_TABLES),
+        twin(starts.start, *_TABLES, 1.0),
+        twin(rates.measure, *_TABLES, _INTEGERS),
+        functools.partial(rates.fit_budgets, *_TABLES, _REALS),
+        twin(search.search, *_TABLES, 1, 1.0, 0),
+        twin(closed_forms.design_in_closed_form, *_TABLES, 0, _INTEGERS),
+        twin(seen_modes.compress_as_seen, links, apertures, links, apertures, True),
+        twin(dirty_paper.bound_capacities, *_TABLES, 0, _REALS),
+        twin(expansion.find_modes, links),
+        twin(axis_bases.find_bases, links),
+        twin(side_tables.count_nodes, apertures, links, apertures, links, True),
+        twin(side_tables.tabulate, apertures, links),
+        twin(gram_blocks.assemble_grams, apertures, links, tiles, True),
+    ]
+    compiling.run_as_second(folder, calls)
+
+
+def spare_calls() -> list[Callable[[], Any]]:
+    """What the first process compiles while it waits: the baselines, and what a scheme needs."""
+    return [
+        _call_of(threads.wants_numba(), closed_forms.design_in_closed_form, *_TABLES, 0, _INTEGERS),
+        functools.partial(side_tables.settled_nodes, np.ones((1, 2)), 1.0, 1.0, 1),
+        functools.partial(woodbury.rate_of, np.ones((1, 1), complex), 0, 1),
+    ]
+
+
+def _call_of(parallel: bool, loop: Twins, *arguments: Any) -> Callable[[], None]:
+    return functools.partial(threads.compile_only, loop, parallel, *arguments)

@@ -203,6 +203,21 @@ def solve_right(b: Any, factor: Any, op: Any) -> Any:
     return "L", "U", op, "N", b.columns, b.rows, 1 + 0j, factor, b
 
 
+@_routine("blas", "zgemv")
+def row_product(a: Any, row: Any, out: Any) -> Any:
+    """out = row a, for contiguous vectors."""
+    row.holds(a.rows, a.rows)
+    out.holds(a.columns, a.columns)
+    return "N", a.columns, a.rows, 1 + 0j, a, row, 1, 0j, out, 1
+
+
+@_routine("blas", "ztrsv")
+def solve_row(factor: Any, op: Any, row: Any) -> Any:
+    """`solve_right` for one contiguous vector, with op `PLAIN` or `ADJOINT`."""
+    row.holds(factor.rows, factor.rows)
+    return "U", op, "N", factor.rows, factor, row, 1
+
+
 @_routine("lapack", "zpotrf")
 def cholesky(a: Any) -> Any:
     """Overwrite the lower triangle with L, where a = L L^H. Like all below, return 0 if sound."""

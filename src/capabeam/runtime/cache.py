@@ -23,6 +23,8 @@ import llvmlite
 import numba
 import numpy as np
 
+from . import compiling
+
 _PACKAGE = Path(__file__).parents[1]
 _HARMLESS = re.compile("THREAD|CACHE|CUDA|COLOR|YAML|WARN|HELP|TRACE|DUMP|GDB|UNDER_PROFILER")
 
@@ -94,6 +96,25 @@ def _checksum(payload: bytes) -> bytes:
     return zlib.crc32(payload).to_bytes(4)
 
 
+def _contents(name: str) -> bytes | None:
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            data = (folder / name).read_bytes()
+            if data[-4:] == _checksum(data[:-4]):
+                in_use.add(folder)
+                return data[:-4]
+    return None
+
+
+def _is_any_writable() -> bool:
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return True
+    return False
+
+
 class KernelCache:
     """One kernel's files. A failure here costs a compilation, nothing more."""
 
@@ -107,17 +128,18 @@ class KernelCache:
         return f"{self._name}-{digest[:24]}.kernel"
 
     def load(self, key: str) -> bytes | None:
-        """The contents of the first sound file."""
-        for folder in folders():
-            with contextlib.suppress(OSError):
-                data = (folder / self._file_name(key)).read_bytes()
-                if data[-4:] == _checksum(data[:-4]):
-                    in_use.add(folder)
-                    return data[:-4]
-        return None
+        """The contents of the first sound file, or None if this process is to compile them."""
+        name = self._file_name(key)
+        if (payload := _contents(name)) is None:
+            is_saved = (lambda: _contents(name) is not None) if _is_any_writable() else None
+            compiling.before_compiling(self._name, name, is_saved)
+            if (payload := _contents(name)) is not None:
+                compiling.after_compiling()
+        return payload
 
     def save(self, key: str, payload: bytes) -> None:
         """Write to the first folder that allows it."""
+        compiling.after_compiling()
         name = self._file_name(key)
         for folder in folders():
             partial = folder / f"{name}.{uuid.uuid4().hex}"

@@ -5,6 +5,7 @@ One that has changed costs time and a notice. Only `value_of` has no fallback.
 
 import contextlib
 import functools
+import gc
 import importlib
 import pickle
 import re
@@ -21,6 +22,7 @@ _COSTS = {
     numba: "kernels may compile slowly, and in every process",
     threadpoolctl: "BLAS may use threads that slow a solve down",
 }
+_OBJECTS_A_COLLECTION = 200_000
 _changed: dict[Any, BaseException] = {}
 
 
@@ -86,10 +88,34 @@ def cache_in(dispatcher: Any, store: Store) -> None:
 
 
 class _Unfinished(_Library):  # type: ignore[misc, valid-type]
-    """A helper's code, which is optimised and assembled only inside the kernels that call it.
+    """A helper's code, which is linked, optimised and assembled only in the kernels that call it.
 
-    Numba would do both again at every level of calls, for over half of the time to compile.
+    Numba would do all three again at every level of calls, for most of the time to compile.
     """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: list[Any] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        library._ensure_finalized()
+        self.callees.append(library)
+        vars(self).get("_reload_init", set()).update(vars(library).get("_reload_init", ()))
+
+    def _verify_declare_only_symbols(self) -> None:
+        pass
+
+    def _get_module_for_linking(self) -> Any:
+        """Its own code and all that it calls. The linker needs each caller before its callees."""
+        self._ensure_finalized()
+        callees_first: dict[Any, None] = {}
+        module = self._shared_module.clone()
+        _visit_callees(self, callees_first)
+        for library in reversed(callees_first):
+            is_ours = isinstance(library, _Unfinished)
+            code = library._shared_module if is_ours else library._get_module_for_linking()
+            module.link_in(code, preserve=True)
+        return module
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -102,6 +128,14 @@ class _Unfinished(_Library):  # type: ignore[misc, valid-type]
         for function in self._final_module.functions:
             if not function.is_declaration:
                 function.linkage = "available_externally"
+
+
+def _visit_callees(library: Any, found: dict[Any, None]) -> None:
+    """Add to `found` what a helper calls, however indirectly, each after its own callees."""
+    for callee in getattr(library, "callees", ()):
+        if callee not in found:
+            _visit_callees(callee, found)
+            found[callee] = None
 
 
 class _Closed(_Library):  # type: ignore[misc, valid-type]
@@ -171,6 +205,15 @@ class _Pipeline(_Compiler):  # type: ignore[misc, valid-type]
 
 class _KernelPipeline(_Pipeline):
     library = _Closed
+
+    def compile_extra(self, function: Any) -> Any:
+        """Collecting Numba's many objects less often saves an eighth of its time."""
+        thresholds = gc.get_threshold()
+        gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_A_COLLECTION))
+        try:
+            return super().compile_extra(function)
+        finally:
+            gc.set_threshold(*thresholds)
 
 
 class _HelperPipeline(_Pipeline):

@@ -40,15 +40,18 @@ _thread = _Thread()
 
 def limit() -> int:
     """How many threads the current call may use."""
-    if _thread.alone:
-        return 1
-    available = numba.config.NUMBA_NUM_THREADS
+    return 1 if _thread.alone else available()
+
+
+def available() -> int:
+    """How many threads this process may use."""
+    most = numba.config.NUMBA_NUM_THREADS
     setting = os.environ.get("CAPABEAM_THREADS", "").strip()
     if not setting:
-        return available
+        return most
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"CAPABEAM_THREADS must be a whole number of at least 1, got {setting!r}")
-    return min(int(setting), available)
+    return min(int(setting), most)
 
 
 @contextlib.contextmanager
@@ -121,6 +124,11 @@ def share(loop: Twins, work: Any, *arguments: Any, wide: Any = False, heap: Any 
             _run(loop, items[wide[items]], total, 1, (*arguments, heap))
 
 
+def compile_only(loop: Twins, parallel: bool, *arguments: Any) -> None:
+    """Load or compile one twin, by a call with no items."""
+    (loop.parallel if parallel else loop.serial)(_NEW_QUEUE.copy(), *arguments)
+
+
 def _run(loop: Twins, items: Integers, work: float, count: int, held: tuple[Any, ...]) -> None:
     queue = np.concatenate([_NEW_QUEUE, items])
 
@@ -165,14 +173,21 @@ def _numba_has_started() -> bool:
         return False
 
 
+def is_child_process() -> bool:
+    """Whether this process was forked, or started by `multiprocessing`."""
+    return os.getpid() != FIRST_PROCESS or multiprocessing.parent_process() is not None
+
+
+def wants_numba() -> bool:
+    """Whether the current call would use Numba's pool, if that is safe."""
+    survives_a_fork = numba.config.THREADING_LAYER in _SURVIVE_A_FORK
+    return _thread.may_start or _numba_has_started() or survives_a_fork
+
+
 def _numba_is_safe() -> bool:
     """GNU OpenMP aborts a forked child, and the workqueue layer aborts concurrent callers."""
-    if not (
-        _thread.may_start or _numba_has_started() or numba.config.THREADING_LAYER in _SURVIVE_A_FORK
-    ):
-        return False
-    child = os.getpid() != FIRST_PROCESS or multiprocessing.parent_process() is not None
-    if child or threading.current_thread() is not threading.main_thread():
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not wants_numba() or is_child_process() or not is_main_thread:
         return False
     if not _numba_has_started():
         with keeping_start_method():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Complexes, Integers
+from .._support.arrays import Complexes, Integers, Reals
 from .problems import Problems, Users
 
 _LEAST_OVERLAP = 0.1  # about the nats that it costs two users; below it, few iterations are saved
@@ -26,16 +26,27 @@ class _Cluster(NamedTuple):
 
 
 def start_from_clusters(
-    problems: Problems, chosen: Integers, design: Callable[[Problems], None]
-) -> None:
-    """Improve some problems' starts, which are water-filled modes. Each group keeps its power."""
+    problems: Problems,
+    chosen: Integers,
+    design: Callable[[Problems], None],
+    overlaps_a_stream: tuple[float, float] = (0.0, math.inf),
+) -> list[int]:
+    """Improve some problems' starts, which are water-filled modes. Each group keeps its power.
+
+    Only those are taken whose total overlap, for each stream, is in the given range. Returns those
+    that got a new start.
+    """
     uplinks: dict[int, list[Complexes]] = {}  # each user's block, for problems that have clusters
     clusters, grams, members = [], [], []
     for b in chosen:
         users, blocks = problems.users_of(b), _blocks(problems, b)
         rows = np.split(np.arange(len(problems.grams[b])), users["modes"].cumsum()[:-1])
         loaded = {k: rows[k][abs(q).argmax(axis=1)] for k, q in enumerate(blocks) if len(q)}
-        for group in _groups(problems.grams[b], loaded):
+        if len(loaded) < 2:
+            continue
+        overlaps = _overlaps(problems.grams[b], loaded)
+        least, most = np.multiply(overlaps_a_stream, users["streams"].sum())
+        for group in _groups(overlaps, list(loaded)) if least <= overlaps.sum() <= most else ():
             uplinks[b] = blocks
             amplitude = math.hypot(*(np.linalg.norm(blocks[k]) for k in group))
             clusters.append(_Cluster(b, group, amplitude))
@@ -44,7 +55,7 @@ def start_from_clusters(
             members.append(users[group])
             members[-1]["design_amplitude"] *= amplitude
     if not clusters:
-        return
+        return []
 
     joined = np.concatenate(members)
     given = Users(joined["modes"], joined["cap"], joined["weight"], joined["design_amplitude"])
@@ -60,6 +71,7 @@ def start_from_clusters(
             problems.users_of(b)["streams"] = list(map(len, blocks))
             problems.uplink(b)[:] = np.vstack(blocks)
             problems.table["warm_start"][b] = True
+    return [b for b in uplinks if problems.table["warm_start"][b]]
 
 
 def _blocks(problems: Problems, b: int) -> list[Complexes]:
@@ -67,19 +79,23 @@ def _blocks(problems: Problems, b: int) -> list[Complexes]:
     return np.split(problems.uplink(b).copy(), problems.users_of(b)["streams"].cumsum()[:-1])
 
 
-def _groups(gram: Complexes, loaded: dict[int, Integers]) -> list[list[int]]:
-    """Join the users whose `loaded` modes overlap, the closest first. A group of all is none."""
+def _overlaps(gram: Complexes, loaded: dict[int, Integers]) -> Reals:
+    """Between the users' `loaded` modes, below the diagonal."""
     rows = np.concatenate([*loaded.values()])
     starts = np.cumsum([0, *map(len, loaded.values())])[:-1]
     squares, gains = abs(gram[np.ix_(rows, rows)]) ** 2, gram.diagonal().real[rows]
     by_user = np.add.reduceat(squares / gains, starts, axis=1)
-    overlaps = np.add.reduceat(by_user / gains[:, None], starts)
-    pairs = np.argwhere(np.tril(overlaps, -1) > _LEAST_OVERLAP)
-    groups = [[k] for k in loaded]  # each user's
+    return np.tril(np.add.reduceat(by_user / gains[:, None], starts), -1)
+
+
+def _groups(overlaps: Reals, users: list[int]) -> list[list[int]]:
+    """Join the `users` who overlap, the closest first. A group of all is none."""
+    pairs = np.argwhere(overlaps > _LEAST_OVERLAP)
+    groups = [[k] for k in users]  # each user's
     for i, j in pairs[np.argsort(-overlaps[*pairs.T])]:
         one, other = groups[i], groups[j]
         if one is not other and len(one) + len(other) <= _MOST_USERS:
             one += other
             groups = [one if group is other else group for group in groups]
-    distinct = (group for k, group in zip(loaded, groups, strict=True) if group[0] == k)
-    return [group for group in distinct if 1 < len(group) < len(loaded)]
+    distinct = (group for k, group in zip(users, groups, strict=True) if group[0] == k)
+    return [group for group in distinct if 1 < len(group) < len(users)]

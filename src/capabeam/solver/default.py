@@ -11,7 +11,7 @@ import numpy as np
 
 from ..kernels.selection.search import ASCENT_ONLY, search
 from ..kernels.wmmse.records import State
-from ..kernels.wmmse.starts import start
+from ..kernels.wmmse.starts import start, store_modes
 from ..runtime import threads
 from ..settings import DEFAULT_ITERATIONS, Settings
 from . import published
@@ -26,6 +26,8 @@ _LEAST_ITERATIONS = 8  # however large a problem is. The first few gain the most
 # Clusters repay their Python if an iteration's work, times the gap to the bound, passes this.
 _WORTH_CLUSTERS = 3e5
 _CLUSTERING_GAP = 0.2  # beyond it, all users overlap, and no group can be designed alone
+# The overlap for each stream is one to four times the gap. In this range, both tests above pass.
+_LIGHT_OVERLAP = 0.02, 0.15
 # A problem with more users may be clustered next, on threads beside which BLAS's own would spin.
 _TOO_FEW_FOR_CLUSTERS = 3
 # To start the longest first, a problem is expected to take 5 iterations, and 10 more for each
@@ -57,18 +59,27 @@ def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts
             _start_from(problems, b, warm)
 
     wide = problems.wide()  # these run one at a time, and give the threads to BLAS
-    wide_at_first = wide & (problems.counts <= _TOO_FEW_FOR_CLUSTERS)
-    arguments = table, users, settings.tolerance
-    threads.share(start, work, *arguments, wide=wide_at_first, heap=heap)
+    ascend = partial(maximise, settings=settings, effort=ASCENT_ONLY)
+    first_work, has_few = work, problems.counts <= _TOO_FEW_FOR_CLUSTERS
+    if np.count_nonzero(wide):
+        # Their first iteration is costly, so it is skipped if it would only call for clusters.
+        large = np.flatnonzero(wide & ~has_few & (table["warm_start"] == 0))
+        for b in large:
+            store_modes(table, users, b)
+        first_work = work.copy()
+        first_work[start_from_clusters(problems, large, ascend, _LIGHT_OVERLAP)] = 0
+    wide_at_first = wide & has_few
+    threads.share(
+        start, first_work, table, users, settings.tolerance, wide=wide_at_first, heap=heap
+    )
     is_running = table["state"] == State.RUNNING.value
     if not np.count_nonzero(is_running):
         return
 
     gaps, work = table["start_gap"], work * is_running
-    overlaps_lightly = (gaps < _CLUSTERING_GAP) & (table["warm_start"] == 0)
-    if (clustered := np.flatnonzero(overlaps_lightly & (work * gaps > _WORTH_CLUSTERS))).size:
-        ascend = partial(maximise, settings=settings, effort=ASCENT_ONLY)
-        start_from_clusters(problems, clustered, ascend)
+    if (clustered := (work * gaps > _WORTH_CLUSTERS).nonzero()[0]).size:
+        overlaps_lightly = (gaps < _CLUSTERING_GAP) & (table["warm_start"] == 0)
+        start_from_clusters(problems, clustered[overlaps_lightly[clustered]], ascend)
     work *= np.minimum(table["max_iterations"], _EXPECTED_ITERATIONS + _ITERATIONS_A_GAP * gaps)
     seed = settings.seed % 2**63
     arguments_of_search = table, users, effort, settings.tolerance, seed

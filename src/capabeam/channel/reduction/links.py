@@ -91,7 +91,8 @@ def find_bases(links: Records, heap: Heap, memory_limit: float) -> None:
 def expand(links: Records, heap: Heap, memory_limit: float) -> None:
     """Run `expansion.find_modes` on the links that are new, until all pass its check."""
     while True:
-        work, wide = heap.reserve(planning.reserve_expansions, links)
+        work = heap.reserve(planning.reserve_expansions, links)
+        wide = planning.mark_wide_links(links, threads.limit())
         threads.share(expansion.find_modes, work, links, wide=wide, heap=heap)
         if not math.isfinite(sum(links["energy"].tolist())):
             raise ValueError("the channel overflows; check the units of the lengths (metres)")

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._support.arrays import Array, Integers, Reals, Records
 from ...kernels.channel import seen_modes
-from ...kernels.channel.planning import WIDE
 from ...kernels.channel.records import BS, LINK, Stage
 from ...runtime import threads
 from ...runtime.heap import Heap
@@ -87,7 +86,7 @@ class Part:
                 return
             rows, columns = (size + links["leg_functions"] for size in shapes(links))
             work = (_CALLS_WORK + _PRODUCT_WORK * rows * rows * columns) * expanded
-            wide, heaps = np.minimum(rows, columns) >= WIDE, (self.heap, self.tables)
+            wide, heaps = links["is_wide"] > 0, (self.heap, self.tables)
             threads.share(seen_modes.compress_as_seen, work, *self.paths, wide=wide, heap=heaps)
             if not np.count_nonzero(failed := links["stage"] == Stage.FAILED):
                 return

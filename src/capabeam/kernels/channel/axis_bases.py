@@ -19,7 +19,7 @@ from ...runtime.jit import helper, int64, twins
 from .. import dense
 from . import fill
 from .quadrature import gauss, legendre
-from .records import basis_of
+from .records import A, B, basis_of
 from .survey import allowed_error
 
 # Multiples of these fill a cube evenly: the inverse powers of the root of x^4 = x + 1.
@@ -39,6 +39,8 @@ def _sketch(link: Record, axis: int, points: Reals, roots: Reals) -> Reals:
     """The sketch at `points` (order,), with real and imaginary parts for each polarisation."""
     order = points.size
     vectors = order // 4 + min(order**3 // _CUBE_A_VECTOR, order)
+    if not (link.lengths[A] or link.lengths[B]):  # the places then vary along one axis, not three
+        vectors //= 3
     count = (_LEAST_PLACES + 8 * vectors) << link.attempt
     rows, columns = fill.central_nodes(order), fill.central_nodes(count)
     fill.move_nodes(rows, link, axis, points, roots, int64(1))

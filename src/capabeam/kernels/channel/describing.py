@@ -1,6 +1,6 @@
 """From what Python knows of antennas to the given fields of their links.
 
-Every field of these tables is of floats, so that a list of flat tuples becomes one in a single step.
+Every field of these tables is of floats, so that a list of flat tuples becomes one in one step.
 """
 
 import math
@@ -86,7 +86,7 @@ def describe_legs(
 ) -> None:
     """Fill in the geometry of `legs`, which begin as zeros, each in its antenna's own frame.
 
-    Leg i goes from the row ``ends[i]`` of `antennas` to the row ``points[i]`` of `centers` (any, 3).
+    Leg i goes from row ``ends[i]`` of `antennas` to row ``points[i]`` of `centers` (any, 3).
     """
     for index in range(legs.size):
         leg, antenna, center = legs[index], antennas[ends[index]], centers[points[index]]

@@ -40,6 +40,8 @@ _DEPENDENT_SAMPLES = 1e-11  # the same for samples, as a share of the amplitude
 # going back to f would magnify rounding. Where paths are summed, that is the others' rounding, so
 # the cut is higher. Nothing goes back on the BS.
 _UNREALISED, _UNREALISED_WITH_PATHS, _UNREALISED_ON_BS = 1e-11, 1e-8, 1e-14
+# On a BS with no more elements or terms than this along a side, those serve as the coordinates.
+_FEW_COLUMNS = 12
 
 
 class Paths(NamedTuple):
@@ -223,7 +225,9 @@ def end_of(paths: Paths, index: int, end: int) -> End:
     basis_x = table_of(aperture, int64(0), xs[-1])[xs[k] : xs[k + 1]]
     basis_y = table_of(aperture, int64(1), ys[-1])[ys[k] : ys[k + 1]]
     along_x = along_y = outside = nothing
-    if not paths.is_complete:
+    if end == BS and not legs.size and max(basis_x.shape[1], basis_y.shape[1]) <= _FEW_COLUMNS:
+        along_x, along_y = Factored(basis_x, nothing.picked), Factored(basis_y, nothing.picked)
+    elif not paths.is_complete:
         cut = _UNREALISED_WITH_PATHS if legs.size else _UNREALISED
         cut = _UNREALISED_ON_BS if end == BS else cut
         along_x, basis_x = _realised(basis_x, cut, legs.size > 0)

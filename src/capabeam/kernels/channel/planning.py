@@ -15,7 +15,10 @@ from ...runtime.jit import helper, kernel
 from .. import dense
 from .records import BS, TILE, USER, A, B, Stage, X, Y, bs_size_of, links_of, user_size_of
 
-WIDE = 700  # rows and columns from which one link keeps several BLAS threads busy
+_WIDE = 700  # rows and columns from which one link keeps several BLAS threads busy
+# They waste about a quarter of their time, and spin for a while afterwards. So a link gets them only
+# if it is this many times one thread's share of the work.
+_WIDE_SHARES = 1.6
 # The memory that a typical solve holds, in Gram matrices. It sizes the parts of a batch, and gives
 # a first estimate before the modes are known. Each `Precoder` states its own peak.
 GRAMS_A_SOLVE = 8
@@ -35,7 +38,7 @@ _BLOCK_WORK, _OFF_DIAGONAL_WORK, _DIAGONAL_WORK = 3e4, 24, 5
 
 @helper
 def _shape(link: Record, sizes: Integers) -> tuple[float, float]:
-    """An expansion's rows and columns at these `sizes` (4,), which may be too large for integers."""
+    """An expansion's rows and columns at these `sizes` (4,), as floats that cannot overflow."""
     rows = float(link.receive_count) * sizes[A] * sizes[B]
     return rows, float(link.transmit_count) * sizes[X] * sizes[Y]
 
@@ -44,7 +47,7 @@ def _shape(link: Record, sizes: Integers) -> tuple[float, float]:
 def memory_of_drops(links: Records, users: Integers) -> Reals:
     """Each drop's bytes: all users' modes, and two users in progress or the solver's matrices.
 
-    `users` (B,) counts each drop's links. Before they have their bases, it is the least there can be.
+    `users` (B,) counts each drop's links. Before they have bases, it is the least there can be.
     """
     needs, first = dense.vector(users.size), 0
     for b in range(users.size):
@@ -68,7 +71,7 @@ def memory_of_drops(links: Records, users: Integers) -> Reals:
 
 @kernel
 def lay_out(links: Records, users: Integers, apertures: Records, leg_apertures: Records) -> None:
-    """Give each drop a row for each of its `users` (B,), and then one for its BS, in both tables."""
+    """Give each drop a row for each of its `users` (B,), and then one for its BS."""
     first = leg = 0
     for b in range(users.size):
         end, station = first + users[b], first + users[b] + b
@@ -97,13 +100,12 @@ def reserve_bases(cursor: Integers, links: Records) -> Reals:
 
 
 @kernel
-def reserve_expansions(cursor: Integers, links: Records) -> tuple[Reals, Array]:
-    """For the new links, and their modes if they will get any. Return the work, and the wide."""
-    work, wide = dense.vector(links.size), np.empty(links.size, np.bool_)
+def reserve_expansions(cursor: Integers, links: Records) -> Reals:
+    """For the new links, and their modes if they will get any. Return the work."""
+    work = dense.vector(links.size)
     for index in range(links.size):
         link = links[index]
         rows, columns, legs = user_size_of(link), bs_size_of(link), link.leg_functions
-        wide[index] = min(rows, columns) >= WIDE and not link.keeps_expansion
         if link.stage != Stage.NEW:
             continue
         # Each of the legs' functions can add a mode, but a point has only its polarisations.
@@ -113,7 +115,23 @@ def reserve_expansions(cursor: Integers, links: Records) -> tuple[Reals, Array]:
         link.receive, link.on_legs = take(cursor, 2 * most * rows), take(cursor, 6 * most * legs)
         entry_work = _ENTRY_WORK + (0 if link.keeps_expansion else _COMPRESSION_WORK * rows)
         work[index] = _LINK_WORK + rows * columns * entry_work
-    return work, wide
+    return work
+
+
+@kernel
+def mark_wide_links(links: Records, threads: int) -> Array:
+    """Set and return `is_wide`: true for a large link that is most of the work of these threads."""
+    work, wide = dense.vector(links.size), np.empty(links.size, np.bool_)
+    total = 0.0
+    for index in range(links.size):
+        rows, columns = _shape(links[index], links[index].ranks)
+        work[index] = rows * rows * columns
+        total += work[index]
+    for index in range(links.size):
+        link = links[index]
+        is_large = min(user_size_of(link), bs_size_of(link)) >= _WIDE
+        link.is_wide = wide[index] = is_large and work[index] * threads > _WIDE_SHARES * total
+    return wide
 
 
 @kernel
@@ -171,7 +189,7 @@ def plan_tiles(apertures: Records, all_links: Records, split: int) -> tuple[Reco
     for index in range(apertures.size):
         links, size, is_wide = links_of(apertures[index], all_links), sizes[index], False
         for link in links:
-            is_wide |= min(user_size_of(link), bs_size_of(link)) >= WIDE
+            is_wide |= link.is_wide > 0
         for top in range(split, links.size, size):
             for left in range(0, split if split else top + 1, size):
                 tile, count = tiles[count], count + 1

@@ -70,6 +70,7 @@ LINK = np.dtype(
         ("stage", np.int64),  # a `Stage`
         ("attempt", np.int64),  # how often the expansion has failed its check
         ("error", float),  # the energy of the expansion's error
+        ("is_wide", np.int64),  # whether it gets all of BLAS's threads
         ("modes", np.int64),
         ("most_modes", np.int64),  # that there is room for
         ("transmit", np.int64),  # addresses

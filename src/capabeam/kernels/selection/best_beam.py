@@ -19,8 +19,9 @@ import math
 
 from ..._support.arrays import Complexes
 from ...runtime import blas
+from ...runtime.blas import ADJOINT, PLAIN
 from ...runtime.intrinsics import floats
-from ...runtime.jit import int64, lean
+from ...runtime.jit import lean
 from ...runtime.lanes import WIDTH, load, splat, store, total
 from .. import dense
 from .stream_set import StreamSet, find_leakage, sinr_of
@@ -28,7 +29,9 @@ from .stream_set import StreamSet, find_leakage, sinr_of
 # A new beam is turned twice, by two steps of the power method each. It need only be good enough
 # to rank the users, because the ascent finishes the sets that win.
 _TURNS_OF_A_NEW_BEAM, _POWER_STEPS = 2, 2
-# Modes of one user, from which BLAS factors the cost faster than the loops below.
+# From this many modes the cost takes far longer to factor than a step, so there is one long turn.
+_MANY_MODES, _POWER_STEPS_IF_MANY = 48, 6
+# Modes of one user, from which BLAS turns a beam faster than the loops below.
 _WORTH_BLAS = 20
 # Estimated work, in CPU cycles: of one `_set_power`; and of turning a beam, for each entry of its
 # cost matrix. An entry also takes a cycle for so many slots, and for so many modes.
@@ -92,27 +95,43 @@ def _set_power(streams: StreamSet, k: int, beam: Complexes, price: float) -> flo
 
 
 @lean
+def _turn_by_blas(streams: StreamSet, top: int, size: int, beam: Complexes, price: float) -> bool:
+    """`_turn` for a user with many modes. It returns False if rounding spoils the factorisation."""
+    scratch, slots = streams.scratch, streams.counts[0].slots
+    priced_leaks, roots = scratch.priced_leaks[:size, :slots], scratch.leaks
+    for j in range(slots):
+        roots[j] = math.sqrt(max(scratch.leak_prices[j], 0.0))
+    for a in range(size):
+        row, real, imaginary = (
+            floats(priced_leaks, a),
+            streams.p_real[top + a],
+            streams.p_imag[top + a],
+        )
+        for j in range(slots):
+            row[2 * j], row[2 * j + 1] = real[j] * roots[j], -imaginary[j] * roots[j]
+    cost, turned = scratch.cost[:size, :size], scratch.whitened_beam
+    blas.row_gram(priced_leaks, cost)
+    dense.add_to_diagonal(cost, price)
+    if blas.cholesky(cost):
+        return False
+    for _ in range(_POWER_STEPS if size < _MANY_MODES else _POWER_STEPS_IF_MANY):
+        blas.row_product(streams.residual[top : top + size, :size], beam, turned)
+        blas.solve_row(cost, ADJOINT, turned)
+        blas.solve_row(cost, PLAIN, turned)
+        for a in range(size):
+            beam[a] = turned[a]
+    return True
+
+
+@lean
 def _factor_cost(streams: StreamSet, top: int, size: int, price: float) -> None:
     """Factor the cost of a beam on `size` modes from `top`: ``nu I + P^H diag(leak_prices) P``.
 
-    The Cholesky factor L goes to the scratch's `cost`, with its diagonal inverted.
+    The Cholesky factor L goes to the scratch's `cost`, with its diagonal inverted. It survives a
+    pivot that rounding has spoilt.
     """
     p_real, p_imag, prices = streams.p_real, streams.p_imag, streams.scratch.leak_prices
     cost, slots = streams.scratch.cost[:size, :size], streams.counts[0].slots
-    if size >= _WORTH_BLAS:
-        priced_leaks, roots = streams.scratch.priced_leaks[:size, :slots], streams.scratch.leaks
-        for j in range(slots):
-            roots[j] = math.sqrt(max(prices[j], 0.0))
-        for a in range(size):
-            row, real, imaginary = floats(priced_leaks, a), p_real[top + a], p_imag[top + a]
-            for j in range(slots):
-                row[2 * j], row[2 * j + 1] = real[j] * roots[j], -imaginary[j] * roots[j]
-        blas.row_gram(priced_leaks, cost)
-        dense.add_to_diagonal(cost, price)
-        if not blas.cholesky(cost):  # the loops below survive a pivot that rounding has spoilt
-            for a in range(size):
-                cost[a, a] = 1 / cost[a, a].real
-            return
     for a in range(size):
         for b in range(a + 1):
             x = y = splat(0.0)
@@ -136,6 +155,8 @@ def _turn(streams: StreamSet, k: int, beam: Complexes, price: float) -> None:
     whitened, cost = streams.scratch.whitened_beam, streams.scratch.cost
     top = streams.problem.mode_offsets[k]
     size = streams.problem.mode_offsets[k + 1] - top
+    if size >= _WORTH_BLAS and _turn_by_blas(streams, top, size, beam, price):
+        return
     _factor_cost(streams, top, size, price)
     for _ in range(_POWER_STEPS):
         for a in range(size):  # whitened = q R L^-H
@@ -195,4 +216,5 @@ def best_beam(streams: StreamSet, k: int, beam: Complexes, price: float, to_beat
         return -math.inf
     for a in range(size):
         beam[a] = residual[top + strongest, a]
-    return improve_beam(streams, k, beam, price, int64(_TURNS_OF_A_NEW_BEAM))
+    turns = _TURNS_OF_A_NEW_BEAM if size < _MANY_MODES else 1
+    return improve_beam(streams, k, beam, price, turns)

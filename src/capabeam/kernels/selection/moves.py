@@ -72,8 +72,8 @@ def load_streams(
 
 
 @helper
-def to_unit_power(streams: StreamSet, ranking: Integers, random_state: Integers) -> Selection:
-    """Scale the set to unit power, and return it. Loading it again also clears its rounding."""
+def _as_selection(streams: StreamSet, ranking: Integers) -> Selection:
+    """The set at unit power, with about the rate that it has there."""
     counts, width = streams.counts[0], streams.problem.max_modes
     uplink, offsets = dense.matrix(counts.streams, width), dense.indices(ranking.size + 1)
     for k in range(ranking.size):
@@ -84,9 +84,17 @@ def to_unit_power(streams: StreamSet, ranking: Integers, random_state: Integers)
                     uplink[offsets[k + 1], j] = streams.uplink[slot, j]
                 offsets[k + 1] += 1
     dense.normalise(uplink)
-    load_streams(streams, ranking, Selection(uplink, offsets, 0.0, 0.0), offsets[-1], random_state)
     rate, price = rate_and_price(streams)
     return Selection(uplink, offsets, rate, price)
+
+
+@helper
+def to_unit_power(streams: StreamSet, ranking: Integers, random_state: Integers) -> Selection:
+    """Scale the set to unit power, and return it. Loading it again also clears its rounding."""
+    scaled = _as_selection(streams, ranking)
+    load_streams(streams, ranking, scaled, scaled.stream_offsets[-1], random_state)
+    rate, price = rate_and_price(streams)
+    return Selection(scaled.uplink, scaled.stream_offsets, rate, price)
 
 
 @helper
@@ -152,12 +160,13 @@ def replace_each(streams: StreamSet, rivals: Integers, price: float, protected: 
 
 @helper
 def select_greedily(
-    streams: StreamSet, ranking: Integers, powers: Reals, random_state: Integers
+    streams: StreamSet, ranking: Integers, powers: Reals, random_state: Integers, enough: int
 ) -> Selection:
     """Greedy selection into an empty set.
 
     The price of power is not known yet. So select at that of the water-filled `powers` (n,); then
-    turn the streams, and add more, at the price that results.
+    turn the streams, and add more, at the price that results. With `enough` streams, that second
+    pass is left to the ascent.
     """
     problem, price, loaded = streams.problem, 0.0, 0
     for k in range(ranking.size):
@@ -169,7 +178,9 @@ def select_greedily(
     if problem.max_streams < powers.size:  # power goes to fewer streams than modes, and is cheaper
         price *= min(1.0, _SELECTED_SHARE * problem.max_streams / loaded)
     add_greedily(streams, ranking, price)
+    if streams.counts[0].streams >= enough:
+        return _as_selection(streams, ranking)
     price = to_unit_power(streams, ranking, random_state).price
-    replace_each(streams, ranking[:0], price, int64(NOBODY))
+    replace_each(streams, ranking[:0], price, NOBODY)
     add_greedily(streams, ranking, price)
     return to_unit_power(streams, ranking, random_state)

@@ -31,6 +31,8 @@ _TWINS = 3e-3
 # a symmetry is exact. It is below the second where a channel is only nearly real, as between
 # polarised points in the far field. For random apertures it is above 1e-5.
 _REAL, _NEARLY_REAL = 1e-11, 1e-6
+# Among this many modes a user, the first few are nearly real only because one scatterer makes them.
+_MANY_MODES = 24
 _TESTED_MODES = 3  # of each user: a mirror may treat the first two alike
 # A mode with the SNR x gets the amplitude sqrt(x) / (1 + x)^e. At e = 1/2 all strong modes are
 # alike, and at e = 1 the weak are favoured. Each finds optima that the other misses.
@@ -111,7 +113,8 @@ def risk_of(problem: Problem) -> Risk:
     for k in range(problem.caps.size):
         if problem.caps[k] < problem.mode_offsets[k + 1] - problem.mode_offsets[k]:
             return Risk.SOME
-    return Risk.SOME if imaginary_part < _NEARLY_REAL else Risk.NONE
+    is_nearly_real = imaginary_part < _NEARLY_REAL and problem.max_modes < _MANY_MODES
+    return Risk.SOME if is_nearly_real else Risk.NONE
 
 
 @helper

@@ -43,6 +43,11 @@ _BEGIN_CAUTIOUSLY_GAP, _CAUTIOUS_ITERATIONS = 0.03, 12
 _SELECTING_GAP, _NARROWING = 0.01, 10.0
 # With this many streams a user, optima barely differ, and efforts 0 and 1 need a much wider gap.
 _MANY_STREAMS_A_USER, _SELECTING_GAP_IF_MANY = 12, 0.15
+# Scatterers give all users the same few directions, each of which one user should get. An ascent
+# from the modes takes up to 200 iterations over that, and ends up to 7% low. So with many streams
+# and this gap at the start, selection goes first. If it serves this many a user, the ascent alone
+# finishes its set: a second greedy pass gains nothing, and trials 0.004% in three times as long.
+_SCATTERED_GAP, _SETTLED_STREAMS_A_USER = 0.2, 20
 # At effort 0 with so few iterations, the caller wants speed, and greedy selection would cost more
 # than they do. It then needs a much wider gap.
 _BRIEF_ITERATIONS, _SELECTING_GAP_IF_BRIEF = 3, 0.2
@@ -244,6 +249,24 @@ def _restart(
 
 
 @helper
+def _settled_streams(record: Record) -> int:
+    """From this many streams, a greedy set is not worth improving at effort 1."""
+    if not record.has_scatterers:
+        return record.max_streams + 1
+    return _SETTLED_STREAMS_A_USER * (record.end_user - record.first_user)
+
+
+@helper
+def _selects_first(record: Record, start: Iterate, bound: float) -> bool:
+    """Whether selecting streams is quicker than ascending from all the water-filled modes."""
+    if record.allowed_streams > record.rank or record.max_modes == 1:
+        return start.rate <= (1 - CROWDED_GAP) * bound
+    users = start.stream_offsets.size - 1
+    has_many = start.stream_offsets[-1] >= _MANY_STREAMS_A_USER * users
+    return record.has_scatterers > 0 and has_many and start.rate < (1 - _SCATTERED_GAP) * bound
+
+
+@helper
 def _select_streams(
     search: LocalSearch,
     record: Record,
@@ -254,7 +277,8 @@ def _select_streams(
 ) -> tuple[Ascent, Selection, bool]:
     """Step 2. Also return the streams that trials should start from, and whether those are due."""
     problem, allowed = search.streams.problem, record.allowed_streams
-    selected = select_greedily(search.streams, search.ranking, powers, search.random_state)
+    settled = _settled_streams(record)
+    selected = select_greedily(search.streams, search.ranking, powers, search.random_state, settled)
     both_serve_all = best.iterate.stream_offsets[-1] == selected.stream_offsets[-1] == allowed
     is_running = best.state == State.RUNNING
     if both_serve_all and allowed >= _COSTLY_STREAMS and not is_running and effort < 2:
@@ -297,7 +321,8 @@ def _look_further(
     for level in range(effort):
         scale = 1 << level
         trial_scale = scale * (_MORE_TRIALS_IF_SYMMETRIC if risk == Risk.SYMMETRY else 1)
-        if may_select and _is_gap_open(best, bound, level + 1, least_gap):
+        is_settled = not level and best.iterate.stream_offsets[-1] >= _settled_streams(record)
+        if may_select and not is_settled and _is_gap_open(best, bound, level + 1, least_gap):
             best, selected = _try_other_sets(search, record, best, selected, stopping, trial_scale)
         if (risk != Risk.NONE or level > 0) and _is_gap_open(best, bound, level + 1, 0.0):
             rate_before = best.iterate.rate
@@ -328,12 +353,10 @@ def _search(
     stopping = Stopping(bound, record.max_iterations, tolerance, queue)
     best = load_ascent(problem, record, users, powers)
 
-    # With more modes than dimensions, or one a user, selecting is quicker than ascending from all.
     may_select = effort != ASCENT_ONLY
-    selects_first = may_select and (record.allowed_streams > record.rank or problem.max_modes == 1)
     if record.warm_start:
         best = ascend(problem, best, stopping, Update.WATER_FILLING)
-    elif not selects_first or best.iterate.rate > (1 - CROWDED_GAP) * bound:
+    elif not (may_select and _selects_first(record, best.iterate, bound)):
         best = _ascend_from_modes(problem, best, stopping)
 
     is_brief = record.max_iterations <= _BRIEF_ITERATIONS and effort == 0

@@ -23,12 +23,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arrays import Complexes, Integers, Reals, Records
-from ...runtime.jit import helper, lean
+from ...runtime.jit import helper, int64, lean
 from ...runtime.lanes import WIDTH, load, padded, splat, store, total
 from .. import dense
 from ..wmmse.records import Problem
 
-NOBODY = -1  # the owner of a free slot
+NOBODY = int64(-1)  # the owner of a free slot
 
 _COUNTS = np.dtype(
     [

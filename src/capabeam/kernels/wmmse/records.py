@@ -63,6 +63,7 @@ PROBLEM = np.dtype(
         ("end_user", np.int64),
         ("gram", np.int64),  # an address. Each user's own block is diagonal, strongest first.
         ("rank", np.int64),  # the number of transmit dimensions, or a bound that `complete` lowers
+        ("has_scatterers", np.int64),  # a hint to the search, which begins as false
         # From `complete`:
         ("modes", np.int64),  # n
         ("max_modes", np.int64),  # m

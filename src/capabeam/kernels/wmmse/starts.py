@@ -11,7 +11,7 @@ from numba import prange
 from ..._support.arrays import Complexes, Integers, Reals, Record, Records
 from ...runtime import blas
 from ...runtime.intrinsics import THREADS, claim
-from ...runtime.jit import helper, twins
+from ...runtime.jit import helper, kernel, twins
 from .. import dense
 from . import records
 from .ascent import Ascent, begin, state_at_start
@@ -47,6 +47,19 @@ def uplink_on_modes(problem: Problem, powers: Reals) -> tuple[Complexes, Integer
                 uplink[stream_offsets[k + 1], mode - mode_offsets[k]] = math.sqrt(powers[mode])
                 stream_offsets[k + 1] += 1
     return uplink, stream_offsets
+
+
+@kernel
+def store_modes(problems: Records, all_users: Records, b: int) -> None:
+    """Store the water-filled uplink of one problem, without the cost of its first iteration."""
+    record = problems[b]
+    users = records.users_of(record, all_users)
+    problem = records.problem_of(record, users)
+    powers = records.water_filling_of(problem, problem.weights).powers
+    uplink, stream_offsets = uplink_on_modes(problem, powers)
+    blas.copy(uplink, records.stored_uplink(record))
+    for k in range(users.size):
+        users[k].streams = stream_offsets[k + 1] - stream_offsets[k]
 
 
 @helper

@@ -1,0 +1,198 @@
+"""Compiling on two cores, with word of its progress.
+
+Numba compiles one function at a time in a process. So when a kernel is not in the cache, a second
+process starts on those that a solve usually needs later, and saves them to the same cache. The two
+share a private folder. Whoever first creates a kernel's file there compiles that kernel.
+
+The second process works only while this one is compiling or waiting for it, so that it does not
+slow the caller's solves. It ends with this process, or after a minute with nothing to do.
+"""
+
+import atexit
+import contextlib
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+
+from .._support.progress import notice
+
+_QUIET_SECONDS = 10.0  # between two notices of progress
+_POLL_SECONDS, _IDLE_SECONDS = 0.05, 60.0
+_ENDED_IDLE = 3  # the exit status of a second process that had kernels left
+_WARMUP = "capabeam.pipeline.warmup"  # which lists the kernels, and so lies above this module
+_BUSY = "busy"  # the file that exists while the first process compiles or waits
+
+
+class _Taken(BaseException):
+    """The other process is compiling this kernel. It is no `Exception`, which Numba would wrap."""
+
+
+class _Process(event.Listener):  # type: ignore[misc]
+    """What this process knows. It hears each of Numba's passes, once it has had to compile."""
+
+    def __init__(self) -> None:
+        self.kernel = ""  # that is being compiled or waited for
+        self.seconds, self.began = 0.0, 0.0  # spent on the earlier kernels; and when it began
+        self.said: float | None = None  # after how many seconds the last notice came
+        self.is_listening = False
+        self.folder: Path | None = None
+        self.second: subprocess.Popen[bytes] | None = None
+        self.is_second = False
+        self.is_ahead = False  # whether it is compiling what nobody has asked for yet
+        self.parallel: bool | None = None  # which twins the second process is to compile
+
+    def on_start(self, _: Any = None) -> None:
+        if self.is_second:
+            _wait_for_the_first()
+        elif self.kernel:
+            seconds = self.seconds + time.monotonic() - self.began
+            if self.said is None:
+                notice("compiling kernels (on first use only; they are then cached)")
+            elif seconds >= self.said + _QUIET_SECONDS:
+                notice(f"compiling the kernel {self.kernel} ({seconds:.0f} s so far)")
+            else:
+                return
+            self.said = seconds
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_process = _Process()
+
+
+def before_compiling(kernel: str, file_name: str, is_saved: Callable[[], bool] | None) -> None:
+    """A kernel is missing. Return when this process should compile it, or once it `is_saved`.
+
+    That is None if no folder can hold the cache, so that a second process would be of no use.
+    """
+    if not _process.is_listening:
+        _process.is_listening = True
+        event.register("numba:run_pass", _process)
+    if _process.is_ahead and _process.folder:
+        if not _claim(_process.folder, file_name):
+            raise _Taken
+        return
+    _process.kernel, _process.began = kernel, time.monotonic()
+    _process.on_start()
+    with contextlib.suppress(OSError):  # sharing is only a gain
+        if is_saved is None or not (second := _second_process()) or not _process.folder:
+            return
+        (_process.folder / _BUSY).touch()
+        if not _claim(_process.folder, file_name):
+            _wait_for_the_second(lambda: second.poll() is not None or is_saved())
+
+
+def _wait_for_the_second(is_over: Callable[[], bool]) -> None:
+    """Meanwhile, compile kernels that most programs go on to need."""
+    spare_calls = importlib.import_module(_WARMUP).spare_calls()
+    while not is_over():
+        if spare_calls:
+            _take_up([spare_calls.pop(0)])
+        else:
+            time.sleep(_POLL_SECONDS)
+        _process.on_start()
+
+
+def after_compiling() -> None:
+    """The missing kernel is there."""
+    if not _process.kernel or _process.is_ahead:
+        return
+    _process.kernel = ""
+    _process.seconds += time.monotonic() - _process.began
+    if _process.folder:
+        with contextlib.suppress(OSError):
+            (_process.folder / _BUSY).unlink()
+
+
+@contextlib.contextmanager
+def leaving_serial_twins() -> Iterator[None]:
+    """A context in which a second process compiles the serial twins, whichever this one runs."""
+    _process.parallel = False
+    try:
+        yield
+    finally:
+        _process.parallel = None
+
+
+def _claim(folder: Path, file_name: str) -> bool:
+    try:
+        (folder / file_name).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def _second_process() -> "subprocess.Popen[bytes] | None":
+    """Start it, unless it runs or has finished, or this program should start none."""
+    from . import threads  # late, since that module has kernels of its own
+
+    if _process.second and _process.second.poll() != _ENDED_IDLE:
+        return _process.second
+    _stop()
+    # In a program that embeds Python, the executable is that program.
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    if not is_python or threads.is_child_process() or threads.available() < 2:
+        return None
+    parallel = threads.wants_numba() if _process.parallel is None else _process.parallel
+    _process.folder = Path(tempfile.mkdtemp(prefix="capabeam-compiling-"))
+    source = (
+        f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); "
+        f"from {_WARMUP} import compile_ahead; "
+        f"compile_ahead({str(_process.folder)!r}, parallel={parallel})"
+    )
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    _process.second = subprocess.Popen([sys.executable, "-P", "-c", source], **quiet)
+    return _process.second
+
+
+@atexit.register
+def _stop() -> None:
+    if _process.second:
+        _process.second.kill()
+        _process.second.wait()
+    if _process.folder and not _process.is_second:
+        shutil.rmtree(_process.folder, ignore_errors=True)
+    _process.second = _process.folder = None
+
+
+def _forget() -> None:
+    """A forked child leaves the second process to its parent."""
+    _process.second = _process.folder = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
+
+
+def run_as_second(folder: str, calls: Iterable[Callable[[], Any]]) -> None:
+    """Be the second process: make each call, unless the first process has taken its kernel."""
+    _process.is_second, _process.folder = True, Path(folder)
+    _take_up(calls)
+
+
+def _take_up(calls: Iterable[Callable[[], Any]]) -> None:
+    _process.is_ahead = True
+    try:
+        for call in calls:
+            with contextlib.suppress(_Taken):
+                call()
+    finally:
+        _process.is_ahead = False
+
+
+def _wait_for_the_first() -> None:
+    folder, deadline = _process.folder, time.monotonic() + _IDLE_SECONDS
+    while folder and not (folder / _BUSY).exists():
+        if time.monotonic() > deadline or not folder.exists():
+            os._exit(_ENDED_IDLE)
+        time.sleep(_POLL_SECONDS)
