@@ -7,6 +7,7 @@ machine's drift meets both alike. A third process runs this tree on one thread.
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -64,12 +65,31 @@ def _row(name, case, processes):
     return case.title, *each, f"{np.median(theirs[0] / ours[0]):.1f}", gain, rate, change
 
 
+def _cold_row(sources):
+    """The README's Python example as a whole process, each time with an empty kernel cache."""
+    example = re.search("```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+
+    def run(source):
+        with tempfile.TemporaryDirectory() as folder:
+            (script := Path(folder, "example.py")).write_text(example, "utf-8")
+            settings = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": folder}
+            quiet = {"check": True, "capture_output": True}
+            return timed(
+                lambda: subprocess.run([sys.executable, script], cwd=folder, env=settings, **quiet)
+            )[0]
+
+    theirs, ours = map(run, sources)
+    title = "The README's Python example, from a cold cache"
+    return title, readable(theirs), readable(ours), f"{theirs / ours:.1f}", "", "", ""
+
+
 def main():
     from .workloads import CASES
 
     words = [word for word in sys.argv[1:] if word != "--write"]
-    names = [word for word in words if word in CASES] or list(CASES)[: 1 if SMALLEST else None]
-    revision = next((word for word in words if word not in CASES), RELEASE)
+    known = [*CASES, "cold"]
+    names = [word for word in words if word in known] or known[: 1 if SMALLEST else None]
+    revision = next((word for word in words if word not in known), RELEASE)
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", revision, "src"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
@@ -82,9 +102,11 @@ def main():
         ]
         for process in processes:
             _ask(process, "crowded", 1000)  # compiles, or loads, what the others need
-        rows = [_row(name, CASES[name], processes) for name in names]
+        rows = [_row(name, CASES[name], processes) for name in names if name in CASES]
         for process in processes:
             process.communicate()
+        if "cold" in names:
+            rows.append(_cold_row([Path(folder, "src"), ROOT / "src"]))
     header = "Workload", revision, "Now", "Times faster", "Second thread", "Mean rate", "Its change"
     publish("compare", markdown(header, rows))
 

@@ -138,3 +138,30 @@ def test_the_largest_drops_pass_the_default_memory_limit(scenario, monkeypatch):
     monkeypatch.setattr("capabeam.channel.reduction.part.expand", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cb.solve(scenario)
+
+
+POINTS = {"users": 4, "user_size": None, "bs_size": 0.5, "frequency": 2.4e9}
+
+
+@pytest.mark.parametrize("precoder", ["wmmse", "mrt"])
+@pytest.mark.parametrize("method", ["functional", "fourier", "spda"])
+def test_every_kind_of_channel_shares_a_batch(method, precoder):
+    """One drop has too high an SNR, one has paths that cancel, and maximum ratio refines some."""
+    apertures = {"frequency": 2.4e9, "bs_size": 0.5, "users": 2}
+    opposed = [cb.Scatterer((1, 1, 9), 1), cb.Scatterer((1, 1, 9.0001), -1)]
+    drops = [
+        cb.paper_scenario(0, **POINTS, scatterers=3),
+        cb.paper_scenario(1, **POINTS),
+        cb.paper_scenario(2, **apertures, scatterers=2, polarization="xy", power_budget=1.0),
+        cb.paper_scenario(3, **POINTS, current_budget=1e30),
+        cb.paper_scenario(4, **POINTS, power_budget=1.0),
+        cb.paper_scenario(5, **apertures, scatterers=opposed, line_of_sight=False),
+        cb.paper_scenario(6, **POINTS | {"z_range": (0.5, 1)}, power_budget=1.0),
+        cb.paper_scenario(7, **apertures, scatterers=1, current_budget=1e9),
+    ]
+    batch = cb.solve_batch(drops, method, precoder)
+    assert [i for i, error in enumerate(batch.error) if error] == [3]
+    for i in (0, 1, 2, 4, 5, 6, 7):
+        assert_same(batch[i], cb.solve(drops[i], method, precoder))
+        found = cb.evaluate(drops[i], cases.beamformers(batch[i]), method)
+        assert found.sum_rate == pytest.approx(batch.sum_rate[i], rel=1e-5)

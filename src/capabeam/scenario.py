@@ -236,7 +236,8 @@ def checked_scenario(scenario: Scenario) -> Scenario:
 
 def snr_of(scenario: Scenario) -> Sequence[float]:
     """The budget over each user's noise variance."""
-    ratios = [scenario.budget / noise for noise in noise_of(scenario)]
+    budget = scenario.budget
+    ratios = [budget / noise for noise in noise_of(scenario)]
     if not 1e-60 <= min(ratios) <= max(ratios) <= 1e60:
         name = "current" if scenario.power_budget is None else "power"
         raise ValueError(

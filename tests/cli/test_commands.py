@@ -180,3 +180,12 @@ def test_a_long_solve_says_what_it_is_doing(cli, monkeypatch):
     status, out, err = cli("solve", "--precoder", "mrt", "--json")
     assert (status, json.loads(out)["precoder"]) == (0, "mrt")
     assert "capabeam: designing the beamformers (0 s so far)" in err
+
+
+def test_solve_shows_the_dirty_paper_bound_where_users_overlap(cli):
+    crowd = "solve", "--frequency", "2.4GHz", "--scatterers", 10
+    shown, asked = (json.loads(cli(*crowd, "--json", *more)[1]) for more in ([], ["--bound=dpc"]))
+    assert shown["sum_rate"] < shown["dpc_bound"] == asked["upper_bound"] < shown["upper_bound"]
+    assert "dpc_bound" not in asked
+    assert f"dpc bound    {shown['dpc_bound']:.7g}" in cli(*crowd)[1]
+    assert "dpc" not in cli("solve")[1]

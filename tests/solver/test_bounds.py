@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 import capabeam as cb
 from capabeam.solver import bounds
@@ -48,3 +48,20 @@ def test_the_dirty_paper_bound_is_zero_if_no_user_with_a_weight_has_a_path():
     with np.errstate(all="raise"):
         found = cb.wmmse(channels, 10.0, weights=[1, 0], bound="dpc")
     assert found.upper_bound == found.weighted_sum_rate == 0
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 3), (6, 1, 2)])
+def test_with_weights_and_several_antennas_it_meets_a_general_optimiser(shape):
+    channels, weights = cases.gaussian(shape, 5), np.linspace(1, 0.3, shape[0])
+
+    def loss(flat):
+        factors = flat.view(complex).reshape(shape[0], shape[1], -1) / np.linalg.norm(flat)
+        seen = factors @ channels
+        covariances = np.eye(shape[2]) + 30 * np.cumsum(seen.conj().mT @ seen, axis=0)
+        return np.diff([*weights, 0]) @ np.linalg.slogdet(covariances)[1] / np.log(2)
+
+    start = np.random.default_rng(0).standard_normal(2 * shape[0] * shape[1] ** 2)
+    capacity = -minimize(loss, start).fun
+    shuffled = np.random.default_rng(0).permutation(shape[0])
+    bound = cb.wmmse(channels[shuffled], 30.0, 1.0, weights[shuffled], bound="dpc").upper_bound
+    assert capacity <= bound <= capacity * (1 + 2e-5)

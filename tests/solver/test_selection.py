@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import capabeam as cb
+from capabeam.solver import default
 
 from .. import cases, naive
 
@@ -114,3 +115,24 @@ def test_a_start_from_clusters_reaches_the_same_optimum_in_any_order(monkeypatch
     plain = cb.solve(scenario)
     assert clustered.sum_rate == pytest.approx(plain.sum_rate, rel=3e-4)
     assert clustered.iterations < plain.iterations / 2
+
+
+def test_a_large_problem_gets_the_same_clusters_without_its_first_iteration(monkeypatch):
+    scenario, stored = cb.paper_scenario(0, users=16), []
+    store = default.store_modes
+    monkeypatch.setattr(default, "store_modes", lambda *a: stored.append(1) or store(*a))
+    skipping = cb.solve(scenario)
+    monkeypatch.setattr(default, "_LIGHT_OVERLAP", (1, 0))
+    assert stored
+    assert skipping.rates == pytest.approx(cb.solve(scenario).rates, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_selecting_first_among_scatterers_matches_the_whole_search(seed):
+    """Plain matrices do not say that they have scatterers, so they take the long route."""
+    scenario = cb.paper_scenario(seed, scatterers=20)
+    channel = cb.prepare(scenario)
+    quick = cb.solve(scenario, channel=channel, bound="dpc")
+    whole = cb.wmmse(channel.matrices, scenario.budget, scenario.noise_variance)
+    assert quick.sum_rate == pytest.approx(whole.sum_rate, rel=1e-3)
+    assert 0.96 * quick.upper_bound < quick.sum_rate < quick.upper_bound

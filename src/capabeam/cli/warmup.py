@@ -17,7 +17,7 @@ def run(_: common.Arguments) -> None:
     from ..runtime import cache, compiling
 
     began = time.perf_counter()
-    with compiling.leaving_serial_twins():
+    with compiling.sharing_all():
         warm_twins(parallel=True)
         warm_twins(parallel=False)
     folders = ", ".join(sorted(map(str, cache.in_use)))

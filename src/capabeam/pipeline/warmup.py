@@ -1,7 +1,7 @@
 """Small problems that between them load, or compile, the kernels."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,15 +62,20 @@ def warm_twins(parallel: bool) -> None:
     starts.store_modes(problems.table, problems.users, 0)
 
 
-def compile_ahead(folder: str, parallel: bool) -> None:
-    """The work of `runtime.compiling`'s second process, by calls with no items.
+def compile_ahead(folder: str, twins: Sequence[bool]) -> None:
+    """The work of `runtime.compiling`'s second process. `twins` lists which: parallel or serial."""
+    compiling.run_as_second(folder, [call for parallel in twins for call in _all_calls(parallel)])
 
-    The first process begins with each user's modes. This one begins with what a solve needs after
-    those, and goes on to what only some solves need.
+
+def _all_calls(parallel: bool) -> list[Callable[[], Any]]:
+    """Calls with no items, in the order that helps a first solve most.
+
+    The first process begins with each user's modes. So these begin with what a solve needs after
+    those, and go on to what only some solves need.
     """
     apertures, links, tiles = np.zeros(0, APERTURE), np.zeros(0, LINK), np.zeros(0, TILE)
     twin = functools.partial(_call_of, parallel)
-    calls = [
+    return [
         functools.partial(complete, *_TABLES),
         twin(starts.start, *_TABLES, 1.0),
         twin(rates.measure, *_TABLES, _INTEGERS),
@@ -85,7 +90,6 @@ def compile_ahead(folder: str, parallel: bool) -> None:
         twin(side_tables.tabulate, apertures, links),
         twin(gram_blocks.assemble_grams, apertures, links, tiles, True),
     ]
-    compiling.run_as_second(folder, calls)
 
 
 def spare_calls() -> list[Callable[[], Any]]:

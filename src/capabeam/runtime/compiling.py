@@ -48,7 +48,7 @@ class _Process(event.Listener):  # type: ignore[misc]
         self.second: subprocess.Popen[bytes] | None = None
         self.is_second = False
         self.is_ahead = False  # whether it is compiling what nobody has asked for yet
-        self.parallel: bool | None = None  # which twins the second process is to compile
+        self.wants_all = False  # whether the second process is to compile both twins of each kernel
 
     def on_start(self, _: Any = None) -> None:
         if self.is_second:
@@ -115,13 +115,13 @@ def after_compiling() -> None:
 
 
 @contextlib.contextmanager
-def leaving_serial_twins() -> Iterator[None]:
-    """A context in which a second process compiles the serial twins, whichever this one runs."""
-    _process.parallel = False
+def sharing_all() -> Iterator[None]:
+    """A context in which a second process compiles the serial twins, and then the parallel ones."""
+    _process.wants_all = True
     try:
         yield
     finally:
-        _process.parallel = None
+        _process.wants_all = False
 
 
 def _claim(folder: Path, file_name: str) -> bool:
@@ -143,12 +143,12 @@ def _second_process() -> "subprocess.Popen[bytes] | None":
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     if not is_python or threads.is_child_process() or threads.available() < 2:
         return None
-    parallel = threads.wants_numba() if _process.parallel is None else _process.parallel
+    twins = [False, True] if _process.wants_all else [threads.wants_numba()]
     _process.folder = Path(tempfile.mkdtemp(prefix="capabeam-compiling-"))
     source = (
         f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); "
         f"from {_WARMUP} import compile_ahead; "
-        f"compile_ahead({str(_process.folder)!r}, parallel={parallel})"
+        f"compile_ahead({str(_process.folder)!r}, {twins})"
     )
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     _process.second = subprocess.Popen([sys.executable, "-P", "-c", source], **quiet)

@@ -30,6 +30,12 @@ def _address_of(array: Array) -> int:
 
 
 @lean
+def is_real(cursor: Integers) -> bool:
+    """In a kernel of `Heap.reserve`: whether its addresses have memory, as on its second call."""
+    return cursor[_IS_REAL] > 0
+
+
+@lean
 def take(cursor: Integers, floats: int) -> int:
     """In a kernel of `Heap.reserve`: the address of a new space. A complex number is two floats.
 
@@ -37,7 +43,7 @@ def take(cursor: Integers, floats: int) -> int:
     """
     address = cursor[_NEXT] + _LINE
     cursor[_NEXT] = address + (8 * floats + _LINE - 1) // _LINE * _LINE
-    if cursor[_IS_REAL]:
+    if is_real(cursor):
         label = reals_at(address - 16, 1, 2)
         label[0, 0], label[0, 1] = address, 8 * floats
     return address

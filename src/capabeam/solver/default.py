@@ -64,7 +64,7 @@ def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts
     if np.count_nonzero(wide):
         # Their first iteration is costly, so it is skipped if it would only call for clusters.
         large = np.flatnonzero(wide & ~has_few & (table["warm_start"] == 0))
-        for b in large:
+        for b in large.tolist():
             store_modes(table, users, b)
         first_work = work.copy()
         first_work[start_from_clusters(problems, large, ascend, _LIGHT_OVERLAP)] = 0

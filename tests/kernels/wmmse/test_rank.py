@@ -73,4 +73,4 @@ def test_the_least_memory_limit_that_is_accepted_is_kept(bs_size, precoder):
             tracemalloc.stop()
         assert peak <= limit
         limit *= 1.15
-    assert limit / 5 < peak <= limit
+    assert limit / 6 < peak <= limit

@@ -73,7 +73,7 @@ def _sample_by(
     """Give each side its nodes and its projection. Most sides of a batch share theirs."""
     first, axes = apertures["first_link"][chosen], apertures["first_axis"][chosen]
     wavelengths, at_bs = links["wavelength"][first].tolist(), (axes == X).tolist()
-    known: dict[tuple[float, float, bool, int], tuple[int, int, int, int]] = {}
+    known: dict[tuple[float, float, bool, int], tuple[int, ...]] = {}
     for side in (0, 1):
         lengths, nodes = links["lengths"][first, axes + side], apertures["nodes"][chosen, side]
         keys = list(zip(lengths.tolist(), wavelengths, at_bs, nodes.tolist(), strict=True))

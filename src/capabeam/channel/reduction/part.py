@@ -40,6 +40,9 @@ class Part:
         has_legs = np.count_nonzero(links["leg_functions"])
         legs = scatterers.given_legs(scenarios) if has_legs else np.zeros(0, LINK)
         self.paths = paths_of(links, legs, self.users, method)
+        self.scattered_gains = (
+            scatterers.scattered_gains(self.paths) if has_legs else np.zeros(len(links))
+        )
         self.stations: Integers = links["apertures"][self.firsts, BS]
         self.heap = Heap()  # for the modes, which a channel keeps
         self.tables = Heap()  # and for what it does not
@@ -64,15 +67,15 @@ class Part:
     def scattered_snrs(self) -> Reals:
         """Roughly each user's SNR over the scatterers, with the whole budget."""
         links = self.paths.links
-        if not len(self.paths.legs):
-            return np.zeros(len(links))
-        return scatterers.scattered_gains(self.paths) * links["snr"] * links["efficiency"]
+        return self.scattered_gains * links["snr"] * links["efficiency"]
 
     def expand_legs(self, to_rounding: bool) -> None:
         """Expand the links to the scatterers: to their drops' accuracy, or `to_rounding`."""
         if not len(self.paths.legs):
             return
-        scatterers.expand_legs(self.paths, to_rounding, self.heap, self.memory_limit)
+        scatterers.expand_legs(
+            self.paths, self.scattered_gains, to_rounding, self.heap, self.memory_limit
+        )
         is_loud = self.any_in_drop(self.scattered_snrs() > _HIGHEST_SNR_FOR_INNER_PRODUCTS)
         self.paths.links["by_samples"] = is_loud.repeat(self.users) | to_rounding
 
@@ -119,16 +122,16 @@ class Part:
         links, method, heap = self.paths.links, self.method, self.heap
         stations = self.paths.apertures[self.stations]
         found = grams.assemble(stations, links, self.tables, method.complete, also=heap)
-        modes, held, channels = links["modes"].tolist(), heap.nbytes, []
+        modes, held, channels = links["modes"].tolist(), heap.nbytes + self.tables.nbytes, []
         of_drops = (links[name][self.firsts].tolist() for name in ("accuracy", "by_samples"))
         each = zip(self.scenarios, found, self.firsts.tolist(), *of_drops, strict=True)
         for b, (scenario, gram, first, accuracy, by_samples) in enumerate(each):
             functions = partial(self.functions_of, b)
             if by_samples and scenario.power_budget is None:
                 gram = grams.sampled_gram(functions().transmit, method)
-            counts, size = modes[first : first + len(scenario.users)], held + gram.nbytes
+            counts = modes[first : first + len(scenario.users)]
             channels.append(
-                Reduced(scenario, accuracy, method, counts, gram, functions, None, size)
+                Reduced(scenario, accuracy, method, counts, gram, functions, None, held)
             )
         return channels
 

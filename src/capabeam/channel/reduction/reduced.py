@@ -38,8 +38,8 @@ class Reduced:
     find_functions: Callable[[], ModeFunctions]  # most solves never look at them
     # The inner products of `currents`, if the budget is in watts. Otherwise they are `gram`.
     current_gram: Array | None = None
-    heap_bytes: int = 0  # of the Gram matrix, and the modes that `find_functions` keeps alive
-    current_bytes: int = 0  # and of its `currents`, if the budget is in watts
+    heap_bytes: int = 0  # that making it took: for modes, tables and Gram matrices
+    current_bytes: int = 0  # of its `currents`, if the budget is in watts
 
     @classmethod
     def of_functions(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._support.arrays import Complexes, Reals, Records
-from ...antennas import Antenna
+from ...antennas import Antenna, PointAntenna
 from ...kernels.channel.describing import ANTENNA, describe_legs
 from ...kernels.channel.link_ends import Paths
 from ...kernels.channel.records import LINK, X
@@ -36,6 +36,7 @@ _LEAST_SNR = 1e-100  # of a leg, since the estimates divide by it
 # Entries for one function of a leg, with its bases and tables; and bytes for each pair of such
 # functions in the factorisations.
 _ENTRIES_A_FUNCTION, _BYTES_A_PAIR = 1000, 200.0
+_ENTRIES_AT_A_POINT = 100  # where a leg is little more than its record
 
 
 def antennas_of(scenario: Scenario) -> tuple[Antenna, ...]:
@@ -81,32 +82,31 @@ def surveyed_legs(scenario: Scenario) -> Records:
     return legs.reshape(len(scenario.users) + 1, -1)
 
 
-def _gains(legs: Records) -> Reals:
-    """Roughly the energy of each leg."""
-    x, y = (np.where(side > 0, side, 1) for side in legs["lengths"].T[X:])
-    return x * y * legs["transmit_count"] / sum(legs["center"].T ** 2)
-
-
 def scattered_gains(paths: Paths) -> Reals:
     """Roughly the energy of each user's paths over scatterers."""
     links, legs, first = paths.links, paths.legs, paths.leg_apertures["first_link"]
-    counts, gains = links["leg_functions"] // 3, _gains(legs)
+    counts, gains = links["leg_functions"] // 3, legs["rough_energy"]
     users = np.arange(len(links)).repeat(counts)
     points = np.arange(len(users)) - (counts.cumsum() - counts)[users]
     to_user, to_bs = first[links["apertures"][users]].T + points
     energies = gains[to_user] * gains[to_bs] * abs(legs["scattering"][to_bs]) ** 2
-    return np.bincount(users, energies, len(links))
+    return np.bincount(users, energies, len(links)).astype(float)
 
 
-def expand_legs(paths: Paths, to_rounding: bool, heap: Heap, memory_limit: float) -> None:
-    """Give each leg its three functions: to its drop's accuracy, or `to_rounding`."""
+def expand_legs(
+    paths: Paths, gains: Reals, to_rounding: bool, heap: Heap, memory_limit: float
+) -> None:
+    """Give each leg its three functions: to its drop's accuracy, or `to_rounding`.
+
+    `gains` are the `scattered_gains`.
+    """
     links, legs = paths.links, paths.legs
     if not to_rounding:
         # Each leg is resolved as if it carried all that its aperture's scatterers do.
         snrs, a_link = np.zeros(len(paths.apertures)), paths.apertures["first_link"]
-        np.maximum.at(snrs, links["apertures"], (scattered_gains(paths) * links["snr"])[:, None])
+        np.maximum.at(snrs, links["apertures"], (gains * links["snr"])[:, None])
         counts = link_counts(paths.leg_apertures)
-        legs["snr"] = snrs.clip(_LEAST_SNR).repeat(counts) / _gains(legs)
+        legs["snr"] = snrs.clip(_LEAST_SNR).repeat(counts) / legs["rough_energy"]
         for name in ("efficiency", "accuracy"):
             legs[name] = links[name][a_link].repeat(counts)
         legs["seen_share"] = 1.0 if paths.is_complete else _SEEN_SHARE
@@ -117,8 +117,10 @@ def expand_legs(paths: Paths, to_rounding: bool, heap: Heap, memory_limit: float
 
 def memory_for_legs(scenario: Scenario) -> float:
     """Bytes for the legs, their tables and their inner products, at the least."""
-    count, apertures = 3 * len(scatterers_of(scenario)), len(scenario.users) + 1
-    return 16.0 * count * apertures * (_ENTRIES_A_FUNCTION + 4 * count) + _BYTES_A_PAIR * count**2
+    count = 3 * len(scatterers_of(scenario))
+    points = sum(isinstance(user, PointAntenna) for user in scenario.users)
+    entries = (len(scenario.users) + 1 - points) * (_ENTRIES_A_FUNCTION + 4 * count)
+    return 16.0 * count * (entries + points * _ENTRIES_AT_A_POINT) + _BYTES_A_PAIR * count**2
 
 
 def axes_of_legs(scenario: Scenario, k: int) -> list[tuple[Axis, ...]]:

@@ -113,7 +113,8 @@ def _reduce_part(part: Part, to_rounding: bool = False) -> list[Reduced]:
     channels = in_watts(part, part.channels())
     part.tables = Heap()  # the channels keep their part, and have no use for these
     if len(part.paths.legs) and not to_rounding:
-        for b in np.flatnonzero(part.any_in_drop(energies < _CANCELLING_SHARE * separate_energies)):
+        cancels = part.any_in_drop(energies < _CANCELLING_SHARE * separate_energies)
+        for b in np.flatnonzero(cancels).tolist():
             scenario = part.scenarios[b]
             exact = surveyed(direct_paths(scenario, channels[b].accuracy, seen_share=0.0))
             alone = Part([scenario], exact, part.method, memory_limit)

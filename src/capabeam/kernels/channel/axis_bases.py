@@ -120,11 +120,6 @@ def _pick_rows(sketch: Reals, allowed: float, projections: Reals, picked: Intege
 def _find_basis(links: Records, item: int) -> None:
     link, axis = links[item // 4], item % 4
     order = link.orders[axis]
-    if order == 1:
-        link.ranks[axis] = 1
-        basis = basis_of(link, axis)
-        basis.nodes[0], basis.from_samples[0, 0], basis.functions[0, 0] = 0.0, 1.0, 1.0
-        return
     points, roots = gauss(order)
     sketch, polynomials = _sketch(link, axis, points, roots), legendre(points, roots, order)
     coefficients, spectrum, energy = dense.reals(order, sketch.shape[1]), dense.vector(order), 0.0

@@ -99,4 +99,8 @@ def describe_legs(
             beyond = max(abs(leg.center[i]) - (antenna.sides[i] / 2 if i < 2 else 0.0), 0.0)
             squared += beyond * beyond
         leg.clearance, leg.receive_count, leg.keeps_expansion = math.sqrt(squared), 3, True
+        x, y, z = leg.center[0], leg.center[1], leg.center[2]
+        leg.rough_energy = antenna.count / (x * x + y * y + z * z)
+        for side in antenna.sides:
+            leg.rough_energy *= side if side else 1.0
         leg.amplitude = leg.cap = leg.snr = leg.efficiency = leg.seen_share = 1.0

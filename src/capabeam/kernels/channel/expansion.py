@@ -82,11 +82,16 @@ def _expand(link: Record, p: int, out: Reals) -> None:
         lines = 2 * b * x
         blas.product(reshaped(one, lines, y), PLAIN, transposed, PLAIN, reshaped(other, lines, y))
         _transform(basis_of(link, X).from_samples, other, 2 * b, one)
-        _transform(basis_of(link, B).from_samples, one, int64(2), other)
+        done = one
+        if link.orders[B] > 1:
+            _transform(basis_of(link, B).from_samples, one, int64(2), other)
+            done = other
         for r in range(b):
-            real, imaginary, row = other[r], other[b + r], out[i][2 * (r * count + t) * x * y :]
+            real, imaginary, row = done[r], done[b + r], out[i][2 * (r * count + t) * x * y :]
             for j in range(real.size):
                 row[2 * j], row[2 * j + 1] = real[j], imaginary[j]
+    if link.orders[A] == 1:
+        return
     along_a, strip = basis_of(link, A).from_samples, dense.reals(a, _STRIP)
     for first in range(0, out.shape[1], _STRIP):
         part = out[:, first : first + _STRIP]
@@ -117,11 +122,14 @@ def _error(link: Record, p: int, expansion: Reals) -> float:
         counts[axis] = 1 if order == 1 else count + 2 * (count == order)
     user, bs = fill.central_nodes(counts[A] * counts[B]), fill.central_nodes(counts[X] * counts[Y])
     for axis in range(4):
+        if not link.lengths[axis]:
+            continue
         points, roots = gauss(counts[axis])
         repeats = 1 if axis % 2 else counts[axis + 1]
         fill.move_nodes(user if axis < X else bs, link, axis, points, roots, repeats)
     for axis in (A, B):
-        expansion = _at_nodes(link, axis, counts[axis], expansion)
+        if link.orders[A] > 1 or link.orders[B] > 1:  # at a point, the coefficient is the value
+            expansion = _at_nodes(link, axis, counts[axis], expansion)
     exact, error = dense.reals(2 * user.turns.size, bs.turns.size), 0.0
     count = link.transmit_count
     for t in range(count):

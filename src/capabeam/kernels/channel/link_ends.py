@@ -10,7 +10,7 @@ coordinates then come from a QR decomposition of the legs' samples.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,7 @@ def _factored(lower: Complexes, pivots: Array, rank: int) -> Factored:
 
 
 @helper
-def _by_qr(rows: Complexes, floor: float, forms_basis: bool) -> Factored:
+def _by_qr(rows: Complexes, floor: float, forms_basis: Any) -> Factored:
     """Factor sampled functions, down to the amplitude `floor`. `rows` is overwritten.
 
     If it `forms_basis`, its first rows become the orthonormal functions.

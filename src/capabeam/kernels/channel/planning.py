@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from ..._support.arrays import Array, Integers, Reals, Record, Records
-from ...runtime.heap import take
-from ...runtime.jit import helper, kernel
+from ...runtime.heap import is_real, take
+from ...runtime.jit import helper, int64, kernel
 from .. import dense
-from .records import BS, TILE, USER, A, B, Stage, X, Y, bs_size_of, links_of, user_size_of
+from .records import BS, TILE, USER, A, B, Stage, X, Y, basis_of, bs_size_of, links_of, user_size_of
 
 _WIDE = 700  # rows and columns from which one link keeps several BLAS threads busy
-# They waste about a quarter of their time, and spin for a while afterwards. So a link gets them only
-# if it is this many times one thread's share of the work.
+# They waste about a quarter of their time, and spin for a while afterwards. So a link gets them
+# only if it is this many times one thread's share of the work.
 _WIDE_SHARES = 1.6
 # The memory that a typical solve holds, in Gram matrices. It sizes the parts of a batch, and gives
 # a first estimate before the modes are known. Each `Precoder` states its own peak.
@@ -88,12 +88,19 @@ def lay_out(links: Records, users: Integers, apertures: Records, leg_apertures: 
 
 @kernel
 def reserve_bases(cursor: Integers, links: Records) -> Reals:
-    """For the axes that have no basis. Return the work (4 links,)."""
-    work = dense.vector(4 * links.size)
+    """For the axes that have no basis. Return the work (4 links,).
+
+    Those of order 1 need no work: they all get the same basis here, the constant function.
+    """
+    work, constant = dense.vector(4 * links.size), take(cursor, int64(3))
     for item in range(work.size):
         link, axis = links[item // 4], item % 4
-        if not link.ranks[axis]:
-            order = link.orders[axis]
+        order = link.orders[axis]
+        if order == 1 and is_real(cursor):
+            link.bases[axis], link.ranks[axis] = constant, 1
+            basis = basis_of(link, axis)
+            basis.nodes[0], basis.from_samples[0, 0], basis.functions[0, 0] = 0.0, 1.0, 1.0
+        elif order > 1 and not link.ranks[axis]:
             link.bases[axis] = take(cursor, order * (2 * order + 1))
             work[item] = order * order * (_SKETCH_WORK + _PICKING_WORK * order)
     return work

@@ -52,6 +52,7 @@ LINK = np.dtype(
         ("seen_share", float),  # of the energy, that the method's apertures see
         ("keeps_expansion", np.int64),  # whether the kernel leaves it uncompressed
         ("scattering", complex),  # of a leg to the BS: the weight w of its scatterer's paths
+        ("rough_energy", float),  # of a leg, from its centres alone
         ("leg_functions", np.int64),  # of a direct link: three for each scatterer
         ("by_samples", np.int64),  # whether inner products have too few digits for its paths
         ("apertures", np.int64, 2),  # its user's row and its BS's, in the tables of apertures

@@ -32,8 +32,7 @@ _STEPS_A_CYCLE = 16
 # That cycle's cost grows as the cube of the streams, so from `_MANY_STREAMS` the gap is wider.
 _NO_CONFIRMING_GAP, _NO_CONFIRMING_GAP_IF_MANY, _MANY_STREAMS = 0.01, 0.05, 250
 # L-BFGS stops at a step that promises this share of the tolerance. It is well below 1, since a
-# cycle adds up many steps; far from the bound more steps follow, so it is smaller there. With
-# `_MANY_STREAMS` near the bound, few steps follow, and a `_SMALL_GRADIENT` is enough.
+# cycle adds up many steps; far from the bound more steps follow, so it is smaller there.
 _NEGLIGIBLE_IF_CLOSE, _NEGLIGIBLE = 0.03, 0.01
 
 
@@ -148,13 +147,15 @@ def ascend(problem: Problem, ascent: Ascent, stopping: Stopping, update: Update)
                 iterations += 1
             alternating = iterate.rate - rate_before_step > _WORTH_ALTERNATING * iterate.rate
 
-        has_many = iterate.stream_offsets[-1] >= _MANY_STREAMS
-        gap = _NO_CONFIRMING_GAP_IF_MANY if has_many else _NO_CONFIRMING_GAP
+        gap = (
+            _NO_CONFIRMING_GAP
+            if iterate.stream_offsets[-1] < _MANY_STREAMS
+            else _NO_CONFIRMING_GAP_IF_MANY
+        )
         is_close = iterate.rate > (1 - gap) * stopping.bound
         if iterations < limit:
             cycle = history[iterations : min(iterations + _STEPS_A_CYCLE, limit)]
-            if_close = _SMALL_GRADIENT if has_many else _NEGLIGIBLE_IF_CLOSE
-            negligible = (if_close if is_close else _NEGLIGIBLE) * least_gain
+            negligible = (_NEGLIGIBLE_IF_CLOSE if is_close else _NEGLIGIBLE) * least_gain
             iterate, taken = lbfgs_steps(problem, iterate, interference, negligible, cycle, queue)
             iterations += taken
             # The streams have just been chosen, or are fixed, so a flat gradient is the end.
