@@ -167,7 +167,7 @@ CASES = {
     "points": _points(", in a batch"),
     "points_scatterers": _points(", 10 scatterers", 100, scatterers=10),
     "points_watts": _points(", a budget in watts", 100, power_budget=1.0),
-    "points_dpc": _points(', `bound="dpc"`', 20, settings={"bound": "dpc"}),
+    "points_dpc": _points(', `bound="dpc"`', settings={"bound": "dpc"}),
     **{f"points_{m}": _points(f", `{m}`", settings={"method": m}) for m in ("fourier", "spda")},
     **{f"points_{p}": _points(f", `{p}`", settings={"precoder": p}) for p in ("zf", "mmse", "mrt")},
 }
