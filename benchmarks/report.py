@@ -380,6 +380,28 @@ def precoders():
     return markdown(("Precoder", "A drop", "Times `wmmse`", "Mean sum rate"), rows)
 
 
+def objectives():
+    rows = []
+    for title, changes, count in ("8 point users", POINTS, 200), ("The paper's setup", {}, 100):
+        drops = [drop(seed, **changes) for seed in range(sized(count, 2))]
+        fair_rates = cb.solve_batch(drops, objective="max_min").objective_value
+        floored = [replace(s, min_rates=0.8 * r) for s, r in zip(drops, fair_rates, strict=True)]
+        calls = {
+            "`sum_rate`": partial(cb.solve_batch, drops),
+            "`max_min`": partial(cb.solve_batch, drops, objective="max_min"),
+            "`least_power`": partial(cb.solve_batch, floored, objective="least_power"),
+            "`sum_rate` above floors": partial(cb.solve_batch, floored),
+            '`precoder="dpc"`': partial(cb.solve_batch, drops, precoder="dpc"),
+        }
+        values = [call().objective_value.mean() for call in calls.values()]
+        turns = range(sized(7, 1))
+        seconds = np.array([[timed(call)[0] for call in calls.values()] for _ in turns])
+        for name, own, value in zip(calls, seconds.T, values, strict=True):
+            time, ratio = readable(np.median(own) / len(drops)), np.median(own / seconds[:, 0])
+            rows.append((title, name, time, f"{ratio:.2f}", f"{value:.4g}"))
+    return markdown(("Drops", "Design", "A drop", "Times `sum_rate`", "Mean value"), rows)
+
+
 def efforts():
     rows, levels = [], sized((0, 1, 2, 3), (0,))
     for family in json.loads((ROOT / "tests/data/optima.json").read_text("utf-8"))["optima"]:
@@ -440,6 +462,7 @@ PERFORMANCE = (
     points,
     peers,
     precoders,
+    objectives,
     fill,
 )
 ACCURACY = (errors, grids)

@@ -11,7 +11,7 @@ import capabeam as cb
 DATA = Path(__file__).parent / "data"
 GROUPS = {
     group: listed
-    for name in ("cases.json", "physics.json", "symmetric.json")
+    for name in ("cases.json", "physics.json", "symmetric.json", "objectives.json")
     for group, listed in json.loads((DATA / name).read_text("utf-8")).items()
 }
 BY_NAME = {case["name"]: case for group in GROUPS.values() for case in group}

@@ -99,15 +99,26 @@ def noise_of(scenario):
     return np.broadcast_to(scenario.noise_variance, len(scenario.users))
 
 
-def rates(channels, precoders, noise):
+def rates(channels, precoders, noise, order=None):
     """Each user's rate on matrices, from singular values so that it holds at any SNR."""
     noise = np.broadcast_to(noise, len(channels))
     return np.array(
         [
-            rate([np.asarray(h, complex) @ v / np.sqrt(noise[k]) for v in precoders], k)
+            rate(
+                uncancelled(
+                    [np.asarray(h, complex) @ v / np.sqrt(noise[k]) for v in precoders], k, order
+                ),
+                k,
+            )
             for k, h in enumerate(channels)
         ]
     )
+
+
+def uncancelled(heard, k, order):
+    """What user k hears once dirty-paper coding has cancelled the users before it in the order."""
+    before = [] if order is None else list(order)[: list(order).index(k)]
+    return [0 * a if j in before else a for j, a in enumerate(heard)]
 
 
 def rate(heard, k):
@@ -120,7 +131,7 @@ def rate(heard, k):
     return np.log1p(signal**2).sum() / np.log(2)
 
 
-def judge(scenario, beamformer, bs_order, user_order, combiner=None):
+def judge(scenario, beamformer, bs_order, user_order, combiner=None, order=None):
     """The rates and the current of ``beamformer(k, points)``, and the combiners' MSE matrices."""
     s, bs_weights = grid(scenario.bs.size, bs_order)
     values = [flat(beamformer(k, s)) for k in range(len(scenario.users))]
@@ -137,6 +148,7 @@ def judge(scenario, beamformer, bs_order, user_order, combiner=None):
         chunks = np.array_split(r, min(len(r), len(r) * len(s) // 500_000 + 1))
         fields = np.vstack([all_paths(scenario, k, c, s) @ weighted for c in chunks])
         heard = np.split(fields * np.sqrt(weights)[:, None], splits[:-1], axis=1)
+        heard = uncancelled(heard, k, order)
         achieved.append(rate([a / np.sqrt(noise) for a in heard], k))
         if combiner:
             u = (flat(combiner(k, r)) * np.sqrt(weights)[:, None]).conj().T

@@ -73,11 +73,19 @@ def test_the_cluster_commands(cli):
 
 
 def fairest(__file__, **_):
-    rows = cb.load_sweep("max_min.db")
+    rows = cb.load_sweep("fair.db")
     rates = np.array([rows[f"rate_{k}"] for k in range(6)]).T.reshape(-1, 4, 6)
-    np.testing.assert_allclose(rates[:, 0].min(axis=1), rates[:, 0].max(axis=1), rtol=1e-4)
-    assert np.all(rates.min(axis=2).argmax(axis=1) == 0)
+    products = rates.prod(axis=2)
+    assert np.all(products[:, 0] >= 0.99 * products.max(axis=1))
     assert len(Path(__file__).read_text("utf-8").splitlines()) < 40
+
+
+def least(**_):
+    rows = cb.load_sweep("least_power.db")
+    spent = rows["spent"].reshape(100, 6, 2, 2)  # by drop, rate, method and precoder
+    assert "infeasible" not in rows["status"]
+    assert (np.diff(spent, axis=1) > 0).all() and (np.diff(spent, axis=3) > 0).all()
+    assert (np.diff(spent.mean(axis=0), axis=1) > 0).all()
 
 
 def learnt(claimed, confirmed, sum_rate, unseen, best, **_):
@@ -85,7 +93,7 @@ def learnt(claimed, confirmed, sum_rate, unseen, best, **_):
     assert sum_rate(unseen).mean() > 0.98 * best
 
 
-CLAIMS = {"max_min": fairest, "learn_beamformer": learnt}
+CLAIMS = {"proportional_fair": fairest, "least_power": least, "learn_beamformer": learnt}
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Sum-rate-optimal beamforming for multiuser continuous aperture arrays.
+"""Optimal beamforming for multiuser continuous aperture arrays.
 
 The names in `__all__`, here and in `capabeam.plots`, are the whole public interface. Those that
 need Numba are imported on first use, so that reading a run or asking for help is quick.

@@ -2,16 +2,17 @@
 
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from ._support.arrays import Array, Frozen
+from ._support.arrays import Array
 from ._support.pickling import public
 from ._support.progress import progress_bar
 from .pipeline.schemes import Scheme
 from .pipeline.solving import outcomes, reason, request_of, solve
+from .report import UNSET, OfSumRate
 from .runtime import pools, threads
 from .scenario import Scenario
 from .settings import takes
@@ -21,11 +22,19 @@ from .status import Status
 
 _KEPT_BYTES, _BYTES_A_USER = 1e8, 4e3  # of solutions that a batch keeps; and of their small objects
 _EACH = ("channel", "start")  # the settings that have one value a drop
+_NUMBERS = (
+    "sum_rate",
+    "weighted_sum_rate",
+    "upper_bound",
+    "spent",
+    "objective_value",
+    "objective_bound",
+)
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchSolution(Frozen):
+class BatchSolution(OfSumRate):
     """The results of `solve_batch`, each with a leading axis B. ``batch[i]`` is a `Solution`.
 
     Only about 100 MB of solutions are kept. Any other drop is solved again when it is asked for,
@@ -34,6 +43,10 @@ class BatchSolution(Frozen):
     Attributes
     ----------
     sum_rate, weighted_sum_rate, upper_bound, iterations : (B,)
+    spent, objective_value, objective_bound : (B,)
+        An "infeasible" drop spends the whole budget, so leave it out of a mean power.
+    order : (B, most users) int, or None
+        With dirty-paper coding, each drop's `Solution.order`, and then -1.
     rates, streams : (B, most users)
         A user that a drop lacks has NaN and 0.
     status : (B,) str
@@ -53,6 +66,11 @@ class BatchSolution(Frozen):
     _scenarios: Sequence[Scenario]
     _keywords: dict[str, Any]
     _kept: dict[int, Solution]
+    _: KW_ONLY
+    spent: Array = UNSET
+    objective_value: Array = UNSET
+    objective_bound: Array = UNSET
+    order: Array | None = None
 
     def __len__(self) -> int:
         return len(self.sum_rate)
@@ -74,6 +92,17 @@ class BatchSolution(Frozen):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
+
+    def _find_spent(self) -> Array:
+        """A built-in precoder spent each budget. What a scheme spent was not kept."""
+        spent = np.full(len(self), np.nan)
+        for b in (
+            ()
+            if callable(self._keywords["precoder"])
+            else np.flatnonzero(self.error == "").tolist()
+        ):
+            spent[b] = self._scenarios[b].budget
+        return spent
 
 
 @takes("solve")
@@ -108,9 +137,8 @@ def solve_batch(
     request = request_of(method, precoder, accuracy, settings, example)
 
     users = max((len(s.users) for s in scenarios if isinstance(s, Scenario)), default=0)
-    fields = {
-        name: np.full(count, np.nan) for name in ("sum_rate", "weighted_sum_rate", "upper_bound")
-    }
+    fields = {name: np.full(count, np.nan) for name in _NUMBERS}
+    orders = None if request.precoder.is_linear else np.full((count, users), -1)
     fields["iterations"] = np.zeros(count, np.int64)
     rates, streams = np.full((count, users), np.nan), np.zeros((count, users), np.int64)
     statuses, errors, kept, room = [Status.INVALID] * count, [""] * count, {}, _KEPT_BYTES
@@ -128,6 +156,8 @@ def solve_batch(
                 column[index] = getattr(outcome, name)
             own, statuses[index] = (index, slice(len(outcome.rates))), outcome.status
             rates[own], streams[own] = outcome.rates, outcome.streams
+            if orders is not None:
+                orders[own] = outcome.order
             room -= channel_of(outcome).nbytes + _BYTES_A_USER * len(outcome.rates)
             if room > 0:
                 kept[index] = outcome
@@ -140,6 +170,7 @@ def solve_batch(
         **fields,
         rates=rates,
         streams=streams,
+        order=orders,
         status=np.array(statuses, "U16"),
         error=np.array(errors, np.dtypes.StringDType()),
         _scenarios=scenarios,

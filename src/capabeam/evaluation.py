@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._support.arrays import Array, Frozen
+from ._support.checks import places_in
 from ._support.pickling import public
 from ._support.progress import stage
 from .channel.functional import Functional
@@ -62,6 +63,8 @@ def evaluate(
     scenario: Scenario,
     beamformers: Sequence[Beamformer],
     method: str = "functional",
+    *,
+    order: Any = None,
     **settings: Any,
 ) -> Evaluation:
     """The rates ``log2 det(I + int int a_kk^H J^-1 a_kk)`` of the paper's Proposition 1.
@@ -77,10 +80,14 @@ def evaluate(
     method : {"functional", "fourier", "spda"}
         The hardware. With "fourier" the users combine in the truncated basis. With "spda" both
         ends are arrays, and the functions are read at the elements.
+    order : (K,) int, optional
+        For dirty-paper coding: the users, from the first that is encoded to the last. A user then
+        hears only those after it.
     """
     checked, hardware = Settings(**settings), method_named(method, settings)
     users = len(checked_scenario(scenario).users)
     beamformers = checked_beamformers("beamformers", beamformers, users)
+    places = places_in(order, users)
     hardware.doubt(scenario)
     impedance, loss = None, resistance_of(scenario) / 2
     with pools.serial_blas():
@@ -93,7 +100,7 @@ def evaluate(
         def measure(rules: list[Rule]) -> Evaluation:
             with pools.wide_blas(threads.limit()):
                 integrals = integrate(beamformers, channel.transmit, rules, impedance=impedance)
-            rates = rates_of(channel.at_users(integrals.received), integrals.stream_offsets)
+            rates = rates_of(channel.at_users(integrals.received), integrals.stream_offsets, places)
             if not np.isfinite([*rates, integrals.current, integrals.radiated]).all():
                 raise ValueError("the beamformers overflow; scale them to the budget")
             sums = float(rates.sum()), float(rates @ weights_of(scenario))
@@ -116,11 +123,16 @@ def _change(fine: Evaluation, coarse: Evaluation) -> float:
     )
 
 
-def rates_of(received: Sequence[Array], stream_offsets: Array) -> Array:
-    """In bit/s/Hz, from what each user receives of all streams in units of its noise."""
-    return np.array(
-        [_rate(at_user, *stream_offsets[k : k + 2]) for k, at_user in enumerate(received)]
-    ) / math.log(2)
+def rates_of(received: Sequence[Array], stream_offsets: Array, places: Array) -> Array:
+    """In bit/s/Hz, from what each user receives of all streams in units of its noise.
+
+    A user hears no other that has a lower one of the `places` (K,).
+    """
+    rates, stream_places = np.zeros(len(received)), places.repeat(np.diff(stream_offsets))
+    for k, at_user in enumerate(received):
+        heard = at_user * (stream_places >= places[k])[:, None] if places[k] else at_user
+        rates[k] = _rate(heard, *stream_offsets[k : k + 2])
+    return rates / math.log(2)
 
 
 def _rate(received: Array, first: int, last: int) -> float:

@@ -83,6 +83,8 @@ class Scenario:
         `current_budget`.
     surface_resistance : float, optional
         Z of the BS, in ohms: it loses ``Z / 2 int |v|^2 ds`` watts. The default is copper's.
+    min_rates : float or (K,), optional
+        Floors on the rates, in bit/s/Hz.
     """
 
     wavelength: float
@@ -142,6 +144,14 @@ class Scenario:
         "resistance",
         {"metavar": "OHMS"},
         check=_number,
+    )
+    min_rates: float | Numbers | None = _field(
+        None,
+        "Floors on the rates, in bit/s/Hz: one, or one a user.",
+        "number",
+        {"nargs": "+", "metavar": "RATE"},
+        check=lambda _, value, users: _as_given(value, checks.rate_floors(value, (users,))),
+        shapes_channel=False,
     )
 
     def __post_init__(self) -> None:
@@ -208,6 +218,11 @@ def noise_of(scenario: Scenario) -> Sequence[float]:
 def weights_of(scenario: Scenario) -> Sequence[float]:
     """Each user's rate weight."""
     return _each(scenario.weights, 1.0, scenario)
+
+
+def floors_of(scenario: Scenario) -> Sequence[float]:
+    """Each user's floor on its rate."""
+    return _each(scenario.min_rates, 0.0, scenario)
 
 
 def caps_of(scenario: Scenario) -> Sequence[int]:

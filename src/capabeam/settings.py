@@ -13,6 +13,7 @@ from ._support.checks import choice, integer, number
 from ._support.signatures import Function, Keyword, with_keywords
 
 ALGORITHMS = ("accelerated", "published")
+OBJECTIVES = ("sum_rate", "max_min", "least_power")
 BOUNDS = ("interference_free", "dpc")
 FINEST_ACCURACY, LOOSEST_ACCURACY = 1e-10, 0.1
 DEFAULT_ITERATIONS = 1000  # of one ascent, unless the caller says otherwise
@@ -31,7 +32,6 @@ class Declaration(NamedTuple):
     # The `units` kind of its value in files and flags; "word" is text, and None is neither.
     unit: str | None = "number"
     flag: Mapping[str, Any] = {}  # for argparse; "name" replaces the setting's own
-    iterative: bool = False  # whether it has no effect on a closed-form precoder
 
 
 def _declare(default: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -70,7 +70,6 @@ class Settings:
         "From 0 to 6. Each step tries more sets of streams where the gap to the bound is open.",
         partial(integer, minimum=0, maximum=6),
         flag={"type": int},
-        iterative=True,
     )
     tolerance: float = _declare(
         1e-5,
@@ -78,7 +77,6 @@ class Settings:
         "Stop within this relative gap to the bound, or when a cycle of iterations gains less. "
         "For the published algorithm, the change between iterations in bit/s/Hz.",
         _tolerance,
-        iterative=True,
     )
     max_iterations: int | None = _declare(
         None,
@@ -86,7 +84,6 @@ class Settings:
         f"For each ascent. The default is {DEFAULT_ITERATIONS}, and fewer for very large problems.",
         partial(integer, minimum=1, maximum=100_000),
         flag={"type": int, "metavar": "N"},
-        iterative=True,
     )
     start: Any = _declare(
         None,
@@ -94,7 +91,6 @@ class Settings:
         "An earlier result, or beamformers in the form that this function returns them. "
         "They are scaled to the budget.",
         unit=None,
-        iterative=True,
     )
     seed: int = _declare(
         0,
@@ -102,7 +98,6 @@ class Settings:
         "The seed of the search, and of the published algorithm's start.",
         partial(integer, minimum=0),
         flag={"name": "start_seed", "type": int, "metavar": "N"},
-        iterative=True,
     )
     bound: str = _one_of(
         "interference_free",
@@ -111,13 +106,19 @@ class Settings:
         "design.",
         BOUNDS,
     )
+    objective: str = _one_of(
+        "sum_rate",
+        "solver",
+        'The weighted sum rate, above any min_rates; "max_min", the least of the rates, each over '
+        'its weight; or "least_power" that gives every user its min_rates.',
+        OBJECTIVES,
+    )
     channel: Any = _declare(None, "solve", "A Channel from `prepare`, of this geometry.", unit=None)
     algorithm: str = _one_of(
         "accelerated",
         "solve",
         '"published" is the paper\'s Table I, from a seeded random start.',
         ALGORITHMS,
-        iterative=True,
     )
     grid: Any = _declare(
         None,

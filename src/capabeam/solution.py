@@ -39,6 +39,7 @@ _SCALARS = (
     "iterations",
     "precoder",
 )
+_SINCE_VERSION_3 = ("spent", "objective", "objective_value", "objective_bound")
 
 
 class Freedom(enum.Enum):
@@ -61,7 +62,15 @@ class Solution(Report):
     status : Status
     iterations : int
     history : (iterations,)
-        The weighted sum rate after each iteration; on a fixed grid, as the grid sees it.
+        The `objective_value` after each iteration; on a fixed grid, as the grid sees it.
+    spent : float
+        Of the budget, in its unit.
+    objective : str
+    objective_value, objective_bound : float
+        The weighted sum rate; or the least of the rates, each over its weight; or `spent`. No
+        design has a better value than the bound.
+    order : (K,) int, or None
+        With dirty-paper coding, the users from the first that is encoded to the last.
     currents : (K,)
         Each user's squared current, in A^2.
     radiated_power, lost_power : float or None
@@ -104,7 +113,7 @@ class Solution(Report):
     def radiated_power(self) -> float | None:
         """The watts that leave the BS, if the budget is in watts."""
         lost = self.lost_power
-        return None if lost is None else max(float(spent_by(self).sum()) - lost, 0.0)
+        return None if lost is None else max(self.spent - lost, 0.0)
 
     def beamformer(self, k: int, points: Any) -> Array:
         """v_k(s): from points (n, 2) on the BS, in metres, to (n, d_k). Zero off the aperture.
@@ -125,7 +134,7 @@ class Solution(Report):
         with pools.serial_blas():
             (channel, gram), deviation = self._judge, noise_of(self.scenario)[k] ** 0.5
             gram = gram[:, slice(*channel.mode_offsets[k : k + 2])] / deviation
-            received = self._coefficients @ gram
+            received = self._coefficients @ gram * heard_by(self, k)[:, None]
             received[streams] = self._rows_of(k) @ gram
             _, weighted, factor = update_combiner(received, streams.start, streams.stop)
             adjoint = scipy.linalg.solve(factor.conj().T, weighted)
@@ -156,6 +165,9 @@ class Solution(Report):
         else:
             super().__setstate__(vars(restore(state[0], state[1], "this pickle")))
 
+    def _find_spent(self) -> float:
+        return float(spent_by(self).sum())
+
     def _require(self, method: str) -> None:
         if self.method != method:
             raise ValueError(f"this needs a solution of method={method!r}, not {self.method!r}")
@@ -180,7 +192,7 @@ class Solution(Report):
             if self._freedom is Freedom.ROTATION:
                 gram = channel.gram[:, slice(*channel.mode_offsets[k : k + 2])]
                 received = self._coefficients @ gram / noise_of(self.scenario)[k] ** 0.5
-                rows = _decoupling(received, streams) @ rows
+                rows = _decoupling(received * heard_by(self, k)[:, None], streams) @ rows
             self._rows[k] = rows * unit_phases(rows @ channel.phase_references)[:, None]
         return self._rows[k]
 
@@ -214,6 +226,12 @@ def beamformers_of(solution: Solution) -> list[Beamformer]:
     return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
 
 
+def heard_by(solution: Solution, k: int) -> Array:
+    """Which streams (d,) reach user k: all, but for those that dirty-paper coding cancels."""
+    places = checks.places_in(solution.order, len(solution.rates))
+    return places.repeat(solution.streams) >= places[k]
+
+
 def spent_by(solution: Solution) -> Array:
     """Each user's part of the budget, in its unit."""
     if solution.scenario.power_budget is None:
@@ -242,7 +260,8 @@ def store(solution: Solution) -> stored.Stored:
         "scenario": to_record(solution.scenario),
         "status": solution.status.value,
         "judged_at": solution._judged_at,
-        **{name: getattr(solution, name) for name in _SCALARS},
+        "order": None if solution.order is None else solution.order.tolist(),
+        **{name: getattr(solution, name) for name in (*_SCALARS, *_SINCE_VERSION_3)},
     }
     own = {name: getattr(solution, name) for name in _ARRAYS}
     return header, {**own, "coefficients": coefficients_of(solution), **arrays}
@@ -259,8 +278,11 @@ def restore(header: dict[str, Any], arrays: Mapping[str, Array], source: object)
     entry, users = partial(stored.entry, arrays), len(scenario.users)
     streams = entry("streams", int, users)
     checks.reals("streams", streams, "non-negative")
+    scalars = _SCALARS + _SINCE_VERSION_3 * (int(float(header["format_version"])) >= 3)
+    order = header.get("order")
     return Solution(
-        **{name: header[name] for name in _SCALARS},
+        **{name: header[name] for name in scalars},
+        order=None if order is None else np.argsort(checks.places_in(order, users)),
         rates=entry("rates", float, users),
         currents=entry("currents", float, users),
         history=entry("history", float, None),

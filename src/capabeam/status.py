@@ -10,7 +10,7 @@ class Status(enum.StrEnum):
     """Why the solver stopped."""
 
     OPTIMAL = "optimal"
-    """The rate is within the tolerance of the upper bound."""
+    """The objective's value is within the tolerance of its bound."""
     CONVERGED = "converged"
     """A local optimum. If the gap to the bound matters, raise `effort`."""
     MAX_ITERATIONS = "max_iterations"
@@ -19,3 +19,5 @@ class Status(enum.StrEnum):
     """The precoder needs no iteration, or is the caller's own."""
     INVALID = "invalid"
     """A batch refused this problem or drop: it holds NaN, say, or is past a limit."""
+    INFEASIBLE = "infeasible"
+    """The design misses `min_rates`. It gives all users the largest common fraction of them."""

@@ -189,3 +189,31 @@ def test_solve_shows_the_dirty_paper_bound_where_users_overlap(cli):
     assert "dpc_bound" not in asked
     assert f"dpc bound    {shown['dpc_bound']:.7g}" in cli(*crowd)[1]
     assert "dpc" not in cli("solve")[1]
+
+
+def test_solve_and_wmmse_take_objectives_and_precoders(cli):
+    low = "solve", "--frequency", "2.4GHz"
+    least = *low, "--objective", "least_power", "--min-rates", 3, 4, 5
+    record = json.loads(cli(*least, "--json", "--verify")[1])
+    assert record["rates"] == pytest.approx([3, 4, 5]) == record["verified"]["rates"]
+    assert record["spent"] == pytest.approx(record["verified"]["current"])
+    assert f"spent        {record['spent']:.7g} A^2" in cli(*least)[1]
+    assert "least rate" in cli(*low, "--objective", "max_min")[1]
+    assert "min_rates are not met" in cli(*low, "--min-rates", 1000)[1]
+    coded = json.loads(
+        cli(*low, "--precoder", "dpc", "--weights", 1, 3, 2, "--json", "--verify")[1]
+    )
+    assert coded["order"] == [1, 2, 0]
+    assert coded["rates"] == pytest.approx(coded["verified"]["rates"], rel=1e-5)
+
+    channels = cases.gaussian((4, 3, 2, 6), 0)
+    np.save("one.npy", channels[0])
+    np.save("batch.npy", channels)
+    flags = "--precoder", "zf", "--objective", "least_power", "--min-rates", 1, "--power", 100
+    out = cli("wmmse", "batch.npy", "--axes", "B,K,Nr,Nt", *flags, "--out", "v.npz")[1]
+    wanted = cb.wmmse_batch(channels, 100, precoder="zf", objective="least_power", min_rates=1)
+    assert f"spent        mean {wanted.spent.mean():.7g} over 4" in out
+    np.testing.assert_allclose(np.load("v.npz")["spent"], wanted.spent)
+    out = cli("wmmse", "one.npy", "--axes", "K,Nr,Nt", "--precoder", "dpc", "--out", "v.mat")[1]
+    assert "encoded      0, 1, 2" in out
+    assert scipy.io.loadmat("v.mat")["order"].ravel().tolist() == [0, 1, 2]

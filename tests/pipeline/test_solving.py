@@ -148,8 +148,8 @@ def test_the_history_is_what_stopping_earlier_achieves(algorithm):
 
 
 def test_the_dirty_paper_bound_is_computed_once_when_the_channel_is_refined(monkeypatch):
-    calls, bound = [], bounds._dirty_paper
-    monkeypatch.setattr(bounds, "_dirty_paper", lambda *a: calls.append(a) or bound(*a))
+    calls, bound = [], bounds.capacity_bounds
+    monkeypatch.setattr(bounds, "capacity_bounds", lambda *a: calls.append(a) or bound(*a))
     scenario = cases.small(users=cases.small().users[:1] * 3, current_budget=1.0)
     assert channel_of(cb.solve(scenario, precoder="mrt", bound="dpc")).accuracy < 1e-5
     assert len(calls) == 1

@@ -130,7 +130,7 @@ def test_a_version_1_run_opens_and_extends(tmp_path):
     assert len(extended["drop"]) == 48
     assert_same_rows(stored, {name: column[:32] for name, column in extended.items()})
     with closing(sqlite3.connect(path)) as connection, connection:
-        connection.execute("UPDATE meta SET value = '3' WHERE key = 'format_version'")
+        connection.execute("UPDATE meta SET value = '4' WHERE key = 'format_version'")
     with pytest.raises(ValueError, match="upgrade"):
         cb.load_sweep(path)
 

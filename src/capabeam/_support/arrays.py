@@ -58,4 +58,4 @@ class Frozen:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        Frozen.__post_init__(self)
+        self.__post_init__()

@@ -1,5 +1,6 @@
 """Validation of arguments. Every message names the field, the value and the remedy."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -79,6 +80,48 @@ def per_user(name: str, value: Any, users: int, sign: Sign) -> Array:
 def rate_weights(value: Any, users: int) -> Array:
     """Return each user's rate weight; None means all ones."""
     return np.ones(users) if value is None else per_user("weights", value, users, "non-negative")
+
+
+def rate_floors(value: Any, shape: tuple[int, ...]) -> Array:
+    """Return floors on the rates, of this shape (..., K). A bad one is named by its user."""
+    value = plain("min_rates", value)
+    with contextlib.suppress(ValueError):  # a ragged list is refused below
+        value = np.asarray(value, float) if np.asarray(value).dtype.kind in "iuf" else value
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype == float:
+        for index in np.argwhere(~((value >= 0) & (value < math.inf))).tolist():
+            raise ValueError(
+                f"min_rates is {value[tuple(index)]} for user {index[-1]}"
+                f"{f' of problem {index[0]}' * (len(index) > 1)}; a floor must be finite and "
+                "non-negative, in bit/s/Hz, and 0 is no floor"
+            )
+    if len(shape) == 1:
+        return per_user("min_rates", value, shape[0], "non-negative")
+    return broadcast("min_rates", value, shape, "non-negative")
+
+
+def broadcast(name: str, value: Any, shape: tuple[int, ...], sign: Sign) -> Array:
+    """Return one number for each problem of a batch (B,), or for each user of each (B, K)."""
+    array = reals(name, value, sign)
+    try:
+        return np.full(shape, array)
+    except ValueError:
+        axes = "(B,)" if len(shape) == 1 else "(B, K)"
+        raise ValueError(
+            f"{name} must broadcast to {axes} = {shape}, got shape {array.shape}"
+        ) from None
+
+
+def places_in(order: Any, users: int) -> Array:
+    """From an order of encoding to each user's place in it. Without one, all places are equal."""
+    if order is None:
+        return np.zeros(users, np.int64)
+    listed = reals("order", order)
+    if listed.shape != (users,) or (np.sort(listed) != np.arange(users)).any():
+        raise ValueError(
+            f"order must list each of the users 0 to {users - 1} once, the first encoded first; "
+            f"got {reprlib.repr(np.asarray(plain('order', order)).tolist())}"
+        )
+    return np.argsort(listed)
 
 
 def stream_caps(value: Any, users: int) -> Array:

@@ -1,17 +1,20 @@
 """Many problems of one shape, in parallel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from .._support import checks
-from .._support.arrays import Array, Frozen
+from .._support.arrays import Array
 from .._support.pickling import public
+from ..report import UNSET, OfSumRate
 from ..runtime import pools, threads
 from ..settings import takes
 from ..solver.bounds import upper_bounds
+from ..solver.objectives import Worth, worth_of
+from ..solver.precoders import DEFAULT, check_targets
 from ..solver.problems import STATUS_OF
 from ..status import Status
 from . import inputs
@@ -24,7 +27,7 @@ _CHUNK_PROBLEMS = 2048
 
 @public
 @dataclass(frozen=True, eq=False)
-class BatchResult(Frozen):
+class BatchResult(OfSumRate):
     """The results of `wmmse_batch`, each with a leading axis B.
 
     Attributes
@@ -35,6 +38,10 @@ class BatchResult(Frozen):
     sum_rate, weighted_sum_rate, upper_bound, iterations : (B,)
     status : (B,) str
         Values of `Status`. An "invalid" problem has zero precoders, and NaN for its rates.
+    spent, objective_value, objective_bound : (B,)
+        An "infeasible" problem spends the whole power, so leave it out of a mean.
+    order : (B, K) int, or None
+        With dirty-paper coding, the users from the first that is encoded; -1 if "invalid".
     """
 
     precoders: Array
@@ -45,6 +52,15 @@ class BatchResult(Frozen):
     streams: Array
     status: Array
     iterations: Array
+    _: KW_ONLY
+    spent: Array = UNSET
+    objective_value: Array = UNSET
+    objective_bound: Array = UNSET
+    order: Array | None = None
+
+    def _find_spent(self) -> Array:
+        spent = (abs(self.precoders) ** 2).sum(axis=(1, 2, 3))
+        return np.where(self.status == Status.INVALID, np.nan, spent)
 
 
 @takes("solver")
@@ -55,19 +71,22 @@ def wmmse_batch(
     weights: Any = None,
     *,
     streams: Any = None,
+    precoder: str = DEFAULT.name,
+    min_rates: Any = None,
     **settings: Any,
 ) -> BatchResult:
-    """`wmmse` for each of B problems. One that holds NaN gets the status "invalid".
+    """`wmmse` for each of B problems. One that `wmmse` would refuse gets the status "invalid".
 
     Parameters
     ----------
     channels : (B, K, Nr, Nt)
     power : float or (B,)
-    noise, weights : float, (K,), (B, 1) or (B, K)
+    noise, weights, min_rates : float, (K,), (B, 1) or (B, K)
     streams : int or (K,), optional
         Cap on each user's streams, in all problems.
+    precoder : {"wmmse", "zf", "mmse", "mrt", "dpc"}
     """
-    checked = inputs.checked_settings(settings)
+    chosen, checked = inputs.checked_settings(precoder, settings)
     power, streams = inputs.unboxed("power", power), inputs.unboxed("streams", streams)
     start = checked.start
     inputs.doubt_pair(channels, "problems")
@@ -75,11 +94,18 @@ def wmmse_batch(
     count, users, receive, transmit = channels.shape
     size = min(receive, transmit)
     inputs.check_rows(users * size)
-    amplitudes = np.sqrt(_broadcast("power", power, (count,), "positive"))
-    scales = amplitudes[:, None] / np.sqrt(_broadcast("noise", noise, (count, users), "positive"))
-    weights = _broadcast("weights", 1 if weights is None else weights, scales.shape, "non-negative")
+    powers = checks.broadcast("power", power, (count,), "positive")
+    amplitudes = np.sqrt(powers)
+    scales = amplitudes[:, None] / np.sqrt(
+        checks.broadcast("noise", noise, (count, users), "positive")
+    )
+    weights = checks.broadcast(
+        "weights", 1 if weights is None else weights, scales.shape, "non-negative"
+    )
+    floors = None if min_rates is None else checks.rate_floors(min_rates, (count, users))
+    check_targets(chosen, checked, weights, floors)
     caps, sizes = checks.stream_caps(streams, users), np.full(users, size)
-    width = min(size, caps.max())
+    width = min(size, caps.max()) if chosen.is_linear else size
     if start is not None:
         start = _checked_start(start, (count, users, transmit), caps)
         width = max(width, start.shape[3])
@@ -88,6 +114,8 @@ def wmmse_batch(
     rates, bounds = np.full((count, users), np.nan), np.full(count, np.nan)
     served, iterations = np.zeros((count, users), np.int64), np.zeros(count, np.int64)
     statuses = np.full(count, Status.INVALID, dtype="U16")
+    worth = {name: np.full(count, np.nan) for name in Worth._fields}
+    orders = None if chosen.is_linear else np.full((count, users), -1)
 
     def solve_chunk(chunk: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -99,14 +127,21 @@ def wmmse_batch(
             return
         stacked = without_spare_rows(scaled[valid]).reshape(len(chunk), -1, transmit)
         starts = [] if start is None else [inputs.as_rows(start[b]) for b in chunk]
-        problems, rows = solve_stacked(
-            np.ascontiguousarray(stacked), sizes, weights[chunk], caps, checked, starts
-        )
+        own_floors = None if floors is None else floors[chunk]
+        given = sizes, weights[chunk], caps, checked, starts, chosen, own_floors
+        problems, rows, errors = solve_stacked(np.ascontiguousarray(stacked), *given)
+        own_bounds = upper_bounds(problems, checked.bound, chosen.is_linear)
+        own_worth = worth_of(problems, checked.objective, powers[chunk], own_bounds, 1.0)
+        kept = np.delete(np.arange(len(chunk)), list(errors))
+        chunk, rows, table = chunk[kept], rows[kept] if errors else rows, problems.table[kept]
         found = problems.users.reshape(-1, users)
-        rates[chunk], served[chunk] = found["rate"] / math.log(2), found["streams"]
-        bounds[chunk] = upper_bounds(problems, checked.bound)
-        statuses[chunk] = [STATUS_OF[state] for state in problems.table["state"].tolist()]
-        iterations[chunk] = problems.table["iterations"]
+        rates[chunk], served[chunk] = found["rate"][kept] / math.log(2), found["streams"][kept]
+        bounds[chunk], iterations[chunk] = own_bounds[kept], table["iterations"]
+        statuses[chunk] = [STATUS_OF[state] for state in table["state"].tolist()]
+        for name, values in own_worth._asdict().items():
+            worth[name][chunk] = values[kept]
+        if orders is not None:
+            orders[chunk] = np.argsort(found["place"][kept], axis=1)
         offsets = served[chunk].cumsum(axis=1) - served[chunk]
         b, k, stream = np.nonzero(np.arange(width) < served[chunk][..., None])
         beams = rows[b, offsets[b, k] + stream].conj()
@@ -117,21 +152,17 @@ def wmmse_batch(
     with pools.serial_blas():
         for first in range(0, count, length):
             solve_chunk(np.arange(first, min(first + length, count)))
-    weighted = (weights * rates).sum(axis=1)
     return BatchResult(
-        precoders, rates, rates.sum(axis=1), weighted, bounds, served, statuses, iterations
+        precoders=precoders,
+        rates=rates,
+        sum_rate=rates.sum(axis=1),
+        upper_bound=bounds,
+        streams=served,
+        status=statuses,
+        iterations=iterations,
+        order=orders,
+        **worth,
     )
-
-
-def _broadcast(name: str, value: Any, shape: tuple[int, ...], sign: checks.Sign) -> Array:
-    array = checks.reals(name, value, sign)
-    try:
-        return np.full(shape, array)
-    except ValueError:
-        axes = "(B,)" if len(shape) == 1 else "(B, K)"
-        raise ValueError(
-            f"{name} must broadcast to {axes} = {shape}, got shape {array.shape}"
-        ) from None
 
 
 def _checked_start(start: Any, shape: tuple[int, ...], caps: Array) -> Array:

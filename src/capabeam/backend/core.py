@@ -1,5 +1,6 @@
 """The steps that `wmmse` and `wmmse_batch` share."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,8 +10,9 @@ from .._support.progress import stage
 from ..kernels.wmmse import matrices
 from ..runtime import threads
 from ..settings import Settings
-from ..solver.default import maximise
-from ..solver.problems import Problems, Users, WarmStart
+from ..solver import objectives
+from ..solver.precoders import DEFAULT, Precoder
+from ..solver.problems import OVERWHELMED, Problems, Users, WarmStart
 
 _WORK_A_USER = 3e4  # floating-point operations that the calls for one user are worth
 
@@ -29,11 +31,13 @@ def solve_stacked(
     caps: Array,
     settings: Settings,
     starts: Sequence[tuple[Array, Array]] = (),
-) -> tuple[Problems, Array]:
+    precoder: Precoder = DEFAULT,
+    floors: Array | None = None,
+) -> tuple[Problems, Array, dict[int, Exception]]:
     """Solve for stacked channels (B, n, Nt), scaled to unit noise and power, and overwritten.
 
-    A start is ``V^H`` and its stream offsets. Returns the problems with their rates, and each one's
-    ``V^H`` (B, d, Nt) at unit power.
+    A start is ``V^H`` and its stream offsets. Returns the problems with their rates, each one's
+    ``V^H`` (B, d, Nt) for a budget of 1, and the errors of any that the precoder refused.
     """
     count, rows, transmit = channels.shape
     grams = np.empty((count, rows, rows), complex)
@@ -43,15 +47,19 @@ def solve_stacked(
         for of_user in np.split(channels[b], sizes.cumsum()[:-1]):
             of_user[:] = np.linalg.svd(of_user, full_matrices=False).U.conj().T @ of_user
         grams[b] = channels[b] @ channels[b].conj().T
-    given = Users(np.tile(sizes, count), np.tile(caps, count), weights.ravel(), amplitudes=1.0)
+    caps, floors = caps if precoder.is_linear else sizes, None if floors is None else floors.ravel()
+    given = Users(np.tile(sizes, count), np.tile(caps, count), weights.ravel(), 1.0, floors)
     problems = Problems(grams, [len(sizes)] * count, given, transmit)
     warm = [
         WarmStart(start / (np.linalg.norm(start) or 1.0) @ modes.conj().T, stream_offsets)
         for (start, stream_offsets), modes in zip(starts, channels, strict=False)
     ]
     stage("designing the precoders")
-    maximise(problems, settings, settings.effort, warm)
+    errors = objectives.design(problems, precoder, settings, warm)
     precoders = np.zeros((count, problems.table["max_streams"].max(), transmit), complex)
     arguments = problems.table, problems.users, channels, precoders
     threads.share(matrices.to_precoders, work, *arguments, heap=problems.heap)
-    return problems, precoders
+    if not math.isfinite(problems.users["rate"].sum()):
+        for b in np.flatnonzero(~np.isfinite(problems.sum_over_users(problems.users["rate"]))):
+            errors.setdefault(int(b), ValueError(OVERWHELMED))
+    return problems, precoders, errors

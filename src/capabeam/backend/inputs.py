@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Array, as_array, plain
-from .._support.checks import check_streams
+from .._support.checks import check_streams, choice
 from .._support.doubts import doubt
 from ..settings import Settings
+from ..solver.precoders import PRECODERS, Precoder, check_settings
 
 MAX_SNR = 1e25
 _MAX_ROWS = 8192
@@ -40,9 +41,12 @@ def unboxed(name: str, value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
-def checked_settings(settings: dict[str, Any]) -> Settings:
-    """The solver's settings, which may come from MATLAB too."""
-    return Settings(**{k: v if k == "start" else unboxed(k, v) for k, v in settings.items()})
+def checked_settings(name: Any, settings: dict[str, Any]) -> tuple[Precoder, Settings]:
+    """The precoder of this name and the solver's settings, which may come from MATLAB too."""
+    checked = Settings(**{k: v if k == "start" else unboxed(k, v) for k, v in settings.items()})
+    precoder = PRECODERS[choice("precoder", name, PRECODERS)]
+    check_settings(precoder, checked)
+    return precoder, checked
 
 
 def _from_cells(name: str, value: Any) -> Any:

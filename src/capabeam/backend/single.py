@@ -14,6 +14,7 @@ from ..report import Report, reports
 from ..runtime import pools
 from ..settings import takes
 from ..solver.bounds import upper_bounds
+from ..solver.precoders import DEFAULT, check_targets
 from . import inputs
 from .core import solve_stacked, without_spare_rows
 
@@ -30,6 +31,9 @@ class Result(Report):
 
     precoders: list[Array]
 
+    def _find_spent(self) -> float:
+        return float(sum(np.vdot(own, own).real for own in self.precoders))
+
 
 @takes("solver")
 def wmmse(
@@ -39,9 +43,11 @@ def wmmse(
     weights: Any = None,
     *,
     streams: Any = None,
+    precoder: str = DEFAULT.name,
+    min_rates: Any = None,
     **settings: Any,
 ) -> Result:
-    """Maximise the weighted sum rate of a MIMO downlink with linear precoders.
+    """Design the precoders of a MIMO downlink: by default, for the highest weighted sum rate.
 
     User k receives ``y_k = H_k x + n_k``, with ``x = sum_j V_j s_j``. H is not conjugated.
     Rates are in bit/s/Hz.
@@ -57,22 +63,34 @@ def wmmse(
     weights : (K,), optional
     streams : int or (K,), optional
         Cap on each user's streams.
+    precoder : {"wmmse", "zf", "mmse", "mrt", "dpc"}
+    min_rates : float or (K,), optional
+        Floors on the rates.
     """
-    checked = inputs.checked_settings(settings)
+    chosen, checked = inputs.checked_settings(precoder, settings)
     power, noise = inputs.unboxed("power", power), inputs.unboxed("noise", noise)
     weights, streams = inputs.unboxed("weights", weights), inputs.unboxed("streams", streams)
     start = checked.start
     matrices = inputs.user_matrices(channels)
     users, transmit = len(matrices), matrices[0].shape[1]
-    amplitude = math.sqrt(checks.number("power", power))
+    power = checks.number("power", power)
+    amplitude = math.sqrt(power)
     scales = amplitude / np.sqrt(checks.per_user("noise", noise, users, "positive"))
     weights, caps = checks.rate_weights(weights, users), checks.stream_caps(streams, users)
+    floors = inputs.unboxed("min_rates", min_rates)
+    floors = None if floors is None else checks.rate_floors(floors, (users,))
+    check_targets(chosen, checked, weights, floors)
     starts = [] if start is None else [inputs.starting_precoders(start, transmit, caps)]
 
     with pools.serial_blas():
         stacked, sizes = _stack(matrices, scales)
-        problems, rows = solve_stacked(stacked[None], sizes, weights, caps, checked, starts)
-        (fields,) = reports(problems, upper_bounds(problems, checked.bound))
+        problems, rows, errors = solve_stacked(
+            stacked[None], sizes, weights, caps, checked, starts, chosen, floors
+        )
+        for error in errors.values():
+            raise error
+        bounds = upper_bounds(problems, checked.bound, chosen.is_linear)
+        (fields,) = reports(problems, chosen, checked.objective, power, bounds)
     offsets = [0, *itertools.accumulate(fields["streams"].tolist())]
     precoders = rows[0, : offsets[-1]].conj().T * amplitude
     return Result(**fields, precoders=[precoders[:, a:b] for a, b in itertools.pairwise(offsets)])

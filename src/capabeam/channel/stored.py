@@ -17,7 +17,7 @@ from .reduction.reduced import Reduced
 from .reduction.scatterers import axes_of_legs
 from .reduction.user_modes import ModeFunctions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Stored = tuple[dict[str, Any], Mapping[str, Array]]
 

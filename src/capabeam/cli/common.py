@@ -71,7 +71,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 def record_of(result: Any, shares: Any) -> dict[str, Any]:
     """A result as plain data; `shares` is each user's part of the budget."""
-    names = (
+    names: tuple[str, ...] = (
         "rates",
         "streams",
         "sum_rate",
@@ -79,14 +79,28 @@ def record_of(result: Any, shares: Any) -> dict[str, Any]:
         "upper_bound",
         "status",
         "iterations",
+        "spent",
+        "objective",
+        "objective_value",
+        "objective_bound",
     )
+    names += ("order",) * (result.order is not None)
     record = {name: np.asarray(getattr(result, name)).tolist() for name in names}
     gap = 1 - result.weighted_sum_rate / result.upper_bound if result.upper_bound else 0.0
     return record | {"budget_shares": np.asarray(shares).tolist(), "gap": gap}
 
 
-def describe(record: dict[str, Any]) -> str:
-    """`record_of` and a `Stopwatch`'s record, for people."""
+def _against_the_bound(record: dict[str, Any], unit: str) -> list[str]:
+    value, bound = record["objective_value"], record["objective_bound"]
+    gap = f"(gap {100 * abs(value - bound) / (max(value, bound) or 1):.2g}%)"
+    if record["objective"] == "least_power":
+        return [f"spent        {value:.7g}{unit}", f"lower bound  {bound:.7g}{unit} {gap}"]
+    lines = [f"least rate   {value:.7g} bit/s/Hz, over its weight"]
+    return [*lines * (record["objective"] == "max_min"), f"upper bound  {bound:.7g} bit/s/Hz {gap}"]
+
+
+def describe(record: dict[str, Any], unit: str = "") -> str:
+    """`record_of` and a `Stopwatch`'s record, for people. `unit` follows a power."""
     users = zip(record["rates"], record["streams"], record["budget_shares"], strict=True)
     rows = [
         (k, f"{rate:.6g}", streams, f"{share:.1%}")
@@ -96,15 +110,17 @@ def describe(record: dict[str, Any]) -> str:
     lines.append(f"sum rate     {record['sum_rate']:.7g} bit/s/Hz")
     if abs(record["weighted_sum_rate"] - record["sum_rate"]) > 1e-12 * record["sum_rate"]:
         lines.append(f"weighted     {record['weighted_sum_rate']:.7g} bit/s/Hz")
-    lines.append(
-        f"upper bound  {record['upper_bound']:.7g} bit/s/Hz (gap {100 * record['gap']:.2g}%)"
-    )
+    lines += _against_the_bound(record, unit)
+    if "order" in record:
+        lines.append(f"encoded      {', '.join(map(str, record['order']))}, in that order")
     if tighter := record.get("dpc_bound"):
         gap = 1 - record["weighted_sum_rate"] / tighter
         lines.append(
             f"dpc bound    {tighter:.7g} bit/s/Hz (gap {100 * gap:.2g}%), tighter as users overlap"
         )
     lines.append(f"status       {record['status']} (iterations: {record['iterations']})")
+    if record["status"] == "infeasible":
+        lines.append("             min_rates are not met; lower them, or raise the budget")
     lines.append(
         f"time         {1e3 * record['seconds']:.1f} ms, "
         f"plus {record['loading_seconds']:.2f} s to load the kernels"

@@ -17,6 +17,8 @@ from . import common
 from .common import Arguments
 from .solve import draw
 
+_MEANS = {"sum_rate": "mean weighted", "max_min": "mean least rate", "least_power": "mean spent"}
+
 
 def register(commands: Any) -> None:
     """Add the commands."""
@@ -68,25 +70,29 @@ def sweep(options: Arguments) -> None:
 
 def summary(found: list[Average]) -> str:
     """A run's averages as a table."""
-    header = (
-        *found[0].settings,
-        "method",
-        "precoder",
-        "mean sum rate",
-        "95% +-",
-        "solved",
-        "failed",
-    )
+    header = [*found[0].settings, "method", "precoder", "mean sum rate", "95% +-"]
     rows = [
-        (
+        [
             *(f"{v:g}" if isinstance(v, float) else v for v in a.settings.values()),
-            *(a.method, a.precoder, f"{a.mean:.6g}" + "*" * (a.failed > 0)),
-            *(f"{a.margin:.3g}", a.solved, a.failed),
-        )
+            *(a.method, a.precoder, f"{a.mean:.6g}" + "*" * (a.failed > 0), f"{a.margin:.3g}"),
+        ]
         for a in found
     ]
-    note = "\n* leaves out failed drops, so it is not paired with the other means"
-    return common.table(header, rows) + note * any(a.failed for a in found)
+    columns: dict[str, list[Any]] = {}
+    objectives, has_infeasible = {a.objective for a in found}, any(a.infeasible for a in found)
+    if objectives != {"sum_rate"} or has_infeasible:
+        title = _MEANS[objectives.pop()] if len(objectives) == 1 else "mean value"
+        columns[title] = [f"{a.objective_mean:.6g}" + "!" * (a.infeasible > 0) for a in found]
+        columns["its 95% +-"] = [f"{a.objective_margin:.3g}" for a in found]
+    columns |= {"solved": [a.solved for a in found], "failed": [a.failed for a in found]}
+    if has_infeasible:
+        columns["infeasible"] = [a.infeasible for a in found]
+    rows = [[*row, *more] for row, *more in zip(rows, *columns.values(), strict=True)]
+    notes = "\n* leaves out failed drops, so it is not paired with the other means" * any(
+        a.failed for a in found
+    )
+    notes += "\n! leaves out infeasible drops, which the mean sum rate includes" * has_infeasible
+    return common.table([*header, *columns], rows) + notes
 
 
 def _size_of(path: str, out: str | None) -> str:

@@ -86,7 +86,8 @@ def run(options: Arguments) -> None:
     record = common.record_of(solution, spent_by(solution) / scenario.budget) | watch.record
     record |= {"method": solution.method, "precoder": solution.precoder}
     is_cheap = len(channel_of(solution).gram) <= _MOST_MODES_FOR_DPC
-    if record["gap"] > _WIDE_GAP and is_cheap and "bound" not in keywords:
+    is_open = solution.objective == "sum_rate" and record["gap"] > _WIDE_GAP
+    if is_open and is_cheap and "bound" not in keywords:
         with common.stopwatch().running():
             tighter = dirty_paper_bound(solution)
         if tighter < (1 - _TIGHTER) * solution.upper_bound:
@@ -99,7 +100,8 @@ def run(options: Arguments) -> None:
     if options.verify:
         shared = common.given_settings(options, "channel")
         with common.stopwatch().running():
-            found = evaluate(scenario, beamformers_of(solution), options.method, **shared)
+            beamformers = beamformers_of(solution)
+            found = evaluate(scenario, beamformers, options.method, order=solution.order, **shared)
         known = {name: value for name, value in vars(found).items() if value is not None}
         record["verified"] = known | {"rates": found.rates.tolist()}
     print(json.dumps(record, indent=2) if options.json else _describe(scenario, record))
@@ -129,7 +131,7 @@ def _describe(scenario: Scenario, record: dict[str, Any]) -> str:
     lines = [
         f"{record['method']} {record['precoder']}: {width:g} m x {height:g} m BS, wavelength "
         f"{scenario.wavelength:.4g} m, budget {scenario.budget:g} {unit_of(scenario)}\n",
-        common.describe(record),
+        common.describe(record, f" {unit_of(scenario)}"),
     ]
     if "lost_power" in record:
         lines.append(f"drawing      {_drawn(record)}")

@@ -14,10 +14,15 @@ from ..io import arrays
 from ..io.channel_files.axes import LAYOUTS
 from ..io.channel_files.reader import read_channels
 from ..io.files import check_output
+from ..solver.precoders import DEFAULT, PRECODERS
 from . import common
 from .common import Arguments
 
 FORMAT_VERSION = 1
+_OBJECTIVES = {
+    "max_min": "least rate   mean {:.7g} bit/s/Hz",
+    "least_power": "spent        mean {:.7g}",
+}
 
 
 def register(commands: Any) -> None:
@@ -41,6 +46,10 @@ def register(commands: Any) -> None:
     )
     add("--weights", type=float, nargs="+", metavar="W", help="one a user")
     add("--streams", type=int, nargs="+", metavar="D", help="cap: one, or one a user")
+    add(
+        "--min-rates", type=float, nargs="+", metavar="RATE", help="in bit/s/Hz: one, or one a user"
+    )
+    add("--precoder", choices=PRECODERS, help=f"default: {DEFAULT.name}")
     common.add_settings(parser, "solver")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="FILE", help="write the precoders and rates to .npz or .mat")
@@ -60,15 +69,16 @@ def run(options: Arguments) -> None:
     file = read_channels(options.channels, options.variable, options.axes, options.imag)
     echo = "; ".join([file.echo, *conversions])
     print(echo, file=sys.stderr)
-    keywords = levels | common.given(options, ("weights", "streams"))
+    keywords = levels | common.given(options, ("weights", "streams", "min_rates", "precoder"))
     keywords |= common.given_settings(options, "solver")
     watch = common.stopwatch()
     with watch.running():
         result = (wmmse_batch if file.batched else wmmse)(file.channels, **keywords)
 
     if isinstance(result, BatchResult):
-        precoders, text = result.precoders, _describe_batch(result)
-        record = {name: value for name, value in vars(result).items() if name != "precoders"}
+        precoders, text = result.precoders, _describe_batch(result, options.objective)
+        record = {name: value for name, value in vars(result).items() if value is not None}
+        del record["precoders"]
     else:
         shares = [np.linalg.norm(v) ** 2 / levels["power"] for v in result.precoders]
         record = common.record_of(result, shares)
@@ -121,14 +131,20 @@ def _without_nan(value: Any) -> Any:
     return entries.tolist()
 
 
-def _describe_batch(result: Any) -> str:
+def _describe_batch(result: Any, objective: str | None) -> str:
     solved = result.sum_rate[np.isfinite(result.sum_rate)]
     if not solved.size:
         raise ValueError(
-            "the batch has no valid problem; remove NaN and infinity from the channels"
+            "the batch has no valid problem; remove NaN and infinity from the channels, or solve "
+            "one of them alone to see why"
         )
     statuses = ", ".join(f"{n} {status}" for status, n in Counter(result.status.tolist()).items())
+    values, of_objective = result.objective_value[result.status != "infeasible"], ""
+    if objective in _OBJECTIVES and (values := values[np.isfinite(values)]).size:
+        of_objective = (
+            f"{_OBJECTIVES[objective].format(values.mean())} over {values.size} problems\n"
+        )
     return (
         f"sum rate     mean {solved.mean():.7g} bit/s/Hz over {solved.size} problems, "
-        f"from {solved.min():.7g} to {solved.max():.7g}\nstatus       {statuses}"
+        f"from {solved.min():.7g} to {solved.max():.7g}\n{of_objective}status       {statuses}"
     )

@@ -56,6 +56,16 @@ def reals(rows: int, columns: int) -> Reals:
 
 
 @helper
+def real_zeros(rows: int, columns: int) -> Reals:
+    """A real matrix of zeros."""
+    out = reals(rows, columns)
+    for i in range(rows):
+        for j in range(columns):
+            out[i, j] = 0
+    return out
+
+
+@helper
 def vector(size: int) -> Reals:
     """A real vector of zeros."""
     out = np.empty(size)
@@ -125,6 +135,15 @@ def falling_order(values: Reals) -> Integers:
 def times_real(z: complex, x: float) -> complex:
     """z x, in two products. Numba would make x complex, and take four."""
     return complex(z.real * x, z.imag * x)
+
+
+@lean
+def total(values: Reals) -> float:
+    """The sum of a vector."""
+    out = 0.0
+    for value in values:
+        out += value
+    return out
 
 
 @lean

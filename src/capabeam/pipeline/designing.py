@@ -14,10 +14,11 @@ from ..channel.functions.beamformers import checked_beamformers
 from ..channel.grid import GridModes, grid_modes, sample_on
 from ..channel.reduction.reduced import Reduced
 from ..report import reports
-from ..scenario import Scenario, caps_of, scatterers_of, snr_of, weights_of
+from ..scenario import Scenario, caps_of, floors_of, scatterers_of, snr_of, weights_of
 from ..settings import Settings
 from ..solution import Solution, beamformers_of, channel_of, coefficients_of, spent_by
-from ..solver.precoders import Precoder
+from ..solver import objectives
+from ..solver.precoders import DEFAULT, Precoder
 from ..solver.problems import Design, Problems, Users, WarmStart
 from .schemes import run_scheme
 
@@ -42,7 +43,10 @@ Space = Reduced | GridModes  # the modes on which a design is made
 
 
 def problems_of(
-    scenarios: Sequence[Scenario], spaces: Sequence[Space], grams: Sequence[Array] = ()
+    scenarios: Sequence[Scenario],
+    spaces: Sequence[Space],
+    precoder: Precoder = DEFAULT,
+    grams: Sequence[Array] = (),
 ) -> Problems:
     """The scenarios' small problems, with no designs yet. Any `grams` replace the spaces' own."""
     modes: list[int] = []
@@ -55,7 +59,11 @@ def problems_of(
         weights += weights_of(scenario)
         snrs += snr_of(scenario)
     grams, counts = grams or [space.gram for space in spaces], [len(s.modes) for s in spaces]
-    problems = Problems(grams, counts, Users(modes, caps, weights, np.sqrt(snrs)))
+    floors = None
+    if any(scenario.min_rates is not None for scenario in scenarios):
+        floors = [floor for scenario in scenarios for floor in floors_of(scenario)]
+    given = Users(modes, caps if precoder.is_linear else modes, weights, np.sqrt(snrs), floors)
+    problems = Problems(grams, counts, given)
     problems.table["has_scatterers"] = [bool(scatterers_of(scenario)) for scenario in scenarios]
     return problems
 
@@ -80,7 +88,9 @@ def design(
     elif request.settings.grid is not None:
         errors = problems.design_each(on_grid)
     else:
-        errors = _by_precoder(request, drops, channels, problems)
+        return _by_precoder(request, drops, channels, problems), claims
+    if request.settings.objective != Settings.objective:
+        objectives.aim(problems, request.settings.objective)  # for its bounds
     return errors, claims
 
 
@@ -96,21 +106,26 @@ def _by_precoder(
                 starts[b] = _warm_start(drop, spaces[b])
             except ValueError as error:
                 errors[b] = error
-    return request.precoder.design(problems, request.settings, starts) | errors
+    return objectives.design(problems, request.precoder, request.settings, starts) | errors
 
 
 def _on_grid(request: Request, drop: Drop, channel: Reduced) -> tuple[Design, dict[str, Any]]:
     """Design on a fixed grid. Return those beamformers in the channel's modes, and their claim."""
     scenario, settings = drop.scenario, request.settings
     modes = grid_modes(scenario, sample_on(scenario, settings.grid, settings))
-    problems = problems_of([scenario], [modes])
+    problems = problems_of([scenario], [modes], request.precoder)
     for error in _by_precoder(request, [drop], [modes], problems).values():
         raise error
     problems.measure()
-    (claim,) = reports(problems, np.array([math.inf]))
+    no_bound = np.array([math.inf])
+    (claim,) = reports(problems, request.precoder, settings.objective, scenario.budget, no_bound)
     coefficients = modes.lift(problems.coefficients(0), channel)
     stream_offsets = np.cumsum([0, *claim["streams"]])
-    return Design(coefficients, stream_offsets, claim["status"], problems.history(0)), claim
+    share, places = claim["spent"] / scenario.budget, problems.users["place"]
+    found = Design(
+        coefficients, stream_offsets, claim["status"], problems.history(0), share, places
+    )
+    return found, claim
 
 
 def _warm_start(drop: Drop, space: Space) -> WarmStart:

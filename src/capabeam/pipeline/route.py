@@ -2,53 +2,35 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Complexes, Reals
 from ..antennas import PointAntenna
 from ..channel import limits
 from ..channel.grid import doubt_grid
 from ..channel.reduction.reduced import Reduced
-from ..channel.reduction.stages import Outcomes, finer_channel, reduce
-from ..evaluation import rates_of
+from ..channel.reduction.stages import Outcomes, reduce
 from ..report import reports
 from ..runtime import pools
 from ..runtime.heap import parts
-from ..scenario import Scenario, noise_of, weights_of
-from ..settings import FINEST_ACCURACY
+from ..scenario import Scenario
+from ..settings import FINEST_ACCURACY, Settings
 from ..solution import Freedom, Solution, channel_of
 from ..solver.bounds import upper_bounds
-from ..solver.problems import Problems
+from ..solver.problems import OVERWHELMED, Problems
 from .designing import Drop, Request, design, problems_of
+from .refining import margins_of, measure_again, needed_accuracies
 
-_OVERWHELMED = "rounding overwhelmed this design; lower the budget, or raise noise_variance"
 # A fixed grid's beamformers leave much interference, so their channel is this much finer at once.
 _FINER_FOR_A_GRID = 100
-# So do the closed forms among point users: maximum ratio reaches about a tenth of the bound. This
-# much covers that, and costs far less than a second channel would.
-_FINER_FOR_A_CLOSED_FORM = 300
-# The modes that a channel leaves out could add less than this share of its accuracy to the bound.
-_BOUND_MARGIN = 1 / 20
-# The estimates of a channel's error leave room for a design that reaches this share of what is
-# expected.
-_FAR_BELOW = 0.5
-# Measuring a scheme again takes a finer channel, and tables for both. At the peak that is this many
-# times the first channel's memory, and this many Gram matrices.
-_CHANNELS_TO_MEASURE_AGAIN, _GRAMS_TO_MEASURE_AGAIN = 8, 10
+# Among point users, maximum ratio reaches about a tenth of the bound, and targets can leave a user
+# as far below its capacity. This much covers that, and costs far less than a second channel would.
+_FINER_FOR_LOW_RATES = 300
+# Designs for targets have candidates beside them, which at the peak take this many Gram matrices.
+_GRAMS_FOR_TARGETS = 10
 
 Solved = Iterator[tuple[int, Solution | Exception]]
-
-
-class _Measured(NamedTuple):
-    """One drop's design, at its budget, with the fields of its report."""
-
-    scenario: Scenario
-    channel: Reduced
-    coefficients: Complexes
-    spent: Reals  # by each user, in the budget's unit
-    fields: dict[str, Any]
 
 
 def run(request: Request, drops: Sequence[Drop]) -> Solved:
@@ -64,7 +46,7 @@ def _run(
     # What is designed one drop at a time may be slow, so each is handed back as soon as it is done.
     singly = request.precoder.scheme is not None or request.settings.grid is not None
     for found in _channels(request, drops, accuracies, may_refine):
-        outcomes = {index: _if_it_fits(request, outcome) for index, outcome in found.items()}
+        outcomes = {i: _if_it_fits(request, drops[i], outcome) for i, outcome in found.items()}
         yield from ((i, error) for i, error in outcomes.items() if isinstance(error, Exception))
         channels = {i: one for i, one in outcomes.items() if isinstance(one, Reduced)}
         for indices in [[i] for i in channels] if singly else [list(channels)] * bool(channels):
@@ -73,11 +55,13 @@ def _run(
                 yield indices[b], outcome
 
 
-def _if_it_fits(request: Request, outcome: Reduced | Exception) -> Reduced | Exception:
+def _if_it_fits(request: Request, drop: Drop, outcome: Reduced | Exception) -> Reduced | Exception:
     """The channel, unless its design would pass the memory limit, now that its modes are known."""
     if isinstance(outcome, Reduced):
         needed = outcome.heap_bytes + outcome.current_bytes
-        needed += request.precoder.peak_grams * outcome.gram.nbytes
+        has_targets = request.settings.objective == "max_min" or drop.scenario.min_rates is not None
+        grams = request.precoder.peak_grams + _GRAMS_FOR_TARGETS * has_targets
+        needed += grams * outcome.gram.nbytes
         try:
             limits.check_memory(needed, request.settings.memory_limit)
         except ValueError as error:
@@ -93,7 +77,8 @@ def _channels(
     A scheme always gets the caller's channel, since its matrices may be made for that one.
     """
     precoder, memory_limit = request.precoder, request.settings.memory_limit
-    is_closed_form = precoder.scheme is None and not precoder.iterates
+    has_targets = request.settings.objective != Settings.objective
+    may_end_low = precoder.scheme is None and (has_targets or not precoder.iterates)
     known: dict[int, Reduced] = {}
     missing: dict[int, float] = {}
     for index, (drop, accuracy) in enumerate(zip(drops, accuracies, strict=True)):
@@ -103,8 +88,8 @@ def _channels(
         ):
             known[index] = drop.channel
             continue
-        if may_refine and is_closed_form and _is_cheap_to_resolve(drop.scenario):
-            accuracy /= _FINER_FOR_A_CLOSED_FORM
+        if may_refine and may_end_low and _is_cheap_to_resolve(drop.scenario):
+            accuracy /= _FINER_FOR_LOW_RATES
         missing[index] = max(accuracy, FINEST_ACCURACY)
     for part in parts({index: channel.nbytes for index, channel in known.items()}, memory_limit):
         yield {index: known[index] for index in part}
@@ -123,94 +108,61 @@ def _solve(
     request: Request, drops: Sequence[Drop], channels: Sequence[Reduced], may_refine: bool
 ) -> Solved:
     """Steps 2 to 5, for all the drops together."""
+    precoder, settings = request.precoder, request.settings
+    scenarios, is_scheme = [drop.scenario for drop in drops], precoder.scheme is not None
     # A scheme may put its power on the weakest modes, where no built-in precoder does.
-    grams = [channel.precise_gram for channel in channels if request.precoder.scheme is not None]
-    problems = problems_of([drop.scenario for drop in drops], channels, grams)
+    grams = [channel.precise_gram for channel in channels if is_scheme]
+    problems = problems_of(scenarios, channels, precoder, grams)
     errors, claims = design(request, drops, channels, problems)
-    reached = problems.measure().tolist()
-    expected = problems.table["best_alone" if request.precoder.iterates else "bound"].tolist()
-    errors |= {
-        b: ValueError(_OVERWHELMED)
-        for b, rate in enumerate(reached)
-        if b not in errors and not math.isfinite(rate)
-    }
+    reached = problems.measure()
+    for b in np.flatnonzero(~np.isfinite(reached)).tolist():
+        errors.setdefault(b, ValueError(OVERWHELMED))
     too_coarse: dict[int, float] = {}  # the accuracy that those drops need
-    for b, (drop, channel) in enumerate(zip(drops, channels, strict=True)):
-        if may_refine and b not in errors:
-            needed = _needed_accuracy(request.settings.accuracy, reached[b], expected[b])
-            # Only a scheme's channel can have been made for a lower SNR than its drop's.
-            is_coarse = channel.accuracy > needed
-            if is_coarse or (grams and not channel.serves(drop.scenario, needed)):
-                too_coarse[b] = needed
+    for b, needed in enumerate(needed_accuracies(request, problems, reached) if may_refine else ()):
+        # Only a scheme's channel can have been made for a lower SNR than its drop's.
+        is_coarse = channels[b].accuracy > needed
+        is_coarse = is_coarse or (is_scheme and not channels[b].serves(scenarios[b], needed))
+        if is_coarse and b not in errors:
+            too_coarse[b] = needed
 
     stands = np.array([b not in errors and b not in too_coarse for b in range(len(drops))])
-    bounds, shares = (
-        _bounds(request.settings.bound, channels, problems, stands),
-        problems.users["power"],
-    )
-    yield from errors.items()
-    for b, fields in enumerate(reports(problems, bounds)):
-        if b in errors or (b in too_coarse and request.precoder.scheme is None):
-            continue
-        scenario, budget = drops[b].scenario, drops[b].scenario.budget
-        coefficients, spent = problems.coefficients(b), shares[problems.spans[b]] * budget
-        measured = _Measured(scenario, channels[b], coefficients * math.sqrt(budget), spent, fields)
+    margins = margins_of(channels)
+    bounds = upper_bounds(problems, settings.bound, stands & precoder.is_linear) * margins
+    for b, needed in too_coarse.items() if is_scheme else ():
         try:
-            if b in too_coarse:
-                fields |= _measured_again(request, measured, too_coarse[b])
-            yield b, _solution(request, measured, claims.get(b))
+            bounds[b] = measure_again(request, scenarios[b], channels[b], problems, b, needed)
         except (ValueError, MemoryError) as error:
-            yield b, error
-    if too_coarse and request.precoder.scheme is None:
+            errors[b] = error
+    yield from errors.items()
+    budgets = np.array([scenario.budget for scenario in scenarios])
+    all_fields = reports(problems, precoder, settings.objective, budgets, bounds, margins)
+    for b, fields in enumerate(all_fields):
+        if b not in errors and (is_scheme or b not in too_coarse):
+            fields["_judged_at"] = too_coarse.get(b)
+            if b in claims:
+                fields |= _claimed(request, scenarios[b], claims[b], fields["sum_rate"])
+            yield b, _solution(request, scenarios[b], channels[b], problems, b, fields)
+    if too_coarse and not is_scheme:
         again = list(too_coarse)
         finer = _run(request, [drops[b] for b in again], list(too_coarse.values()), False)
         yield from ((again[i], outcome) for i, outcome in finer)
 
 
-def _needed_accuracy(accuracy: float, reached: float, expected: float) -> float:
-    """Step 4. The accuracy that a design's channel needs, for its rates to have `accuracy`.
-
-    A channel's error is a fraction of one user's capacity. A design that ends far below that, or
-    that leaves much interference, needs a finer one. A built-in precoder then designs again.
-    """
-    if reached < _FAR_BELOW * expected:
-        return max(accuracy * (reached / expected) ** 2, FINEST_ACCURACY)
-    return accuracy
-
-
-def _measured_again(request: Request, measured: _Measured, accuracy: float) -> dict[str, Any]:
-    """Step 4 for a scheme, which is called only once: its rates on a finer channel."""
-    scenario, channel = measured.scenario, measured.channel
-    needed = _CHANNELS_TO_MEASURE_AGAIN * channel.heap_bytes
-    needed += _GRAMS_TO_MEASURE_AGAIN * channel.gram.nbytes
-    limits.check_memory(needed, request.settings.memory_limit)
-    finer, gram = finer_channel(channel, scenario, accuracy, request.settings.memory_limit)
-    at_users = np.split(measured.coefficients @ gram, finer.mode_offsets[1:-1], axis=1)
-    at_users = list(map(np.divide, at_users, np.sqrt(noise_of(scenario))))
-    rates = rates_of(at_users, np.cumsum([0, *measured.fields["streams"]]))
-    if not np.isfinite(rates).all():
-        raise ValueError(_OVERWHELMED)
-    return {
-        "rates": rates,
-        "sum_rate": float(rates.sum()),
-        "weighted_sum_rate": float(rates @ weights_of(scenario)),
-        "upper_bound": _bounds(
-            request.settings.bound, [finer], problems_of([scenario], [finer])
-        ).item(),
-        "_judged_at": accuracy,
-    }
-
-
-def _solution(request: Request, measured: _Measured, claim: dict[str, Any] | None) -> Solution:
-    """Step 5. `claim` is the report of a fixed grid on its own design."""
-    scenario, channel, coefficients, spent, fields = measured
-    if claim is not None:
-        fields["history"] = claim["history"]
-        _check_claim(request, scenario, claim["sum_rate"], fields["sum_rate"])
+def _solution(
+    request: Request,
+    scenario: Scenario,
+    channel: Reduced,
+    problems: Problems,
+    b: int,
+    fields: dict[str, Any],
+) -> Solution:
+    """Step 5, for problem b and the fields of its report."""
+    coefficients = problems.coefficients(b) * math.sqrt(scenario.budget)
+    spent_by_users = problems.users["power"][problems.spans[b]] * scenario.budget
+    fields.setdefault("claimed_sum_rate", None)
     return Solution(
         **fields,
-        currents=channel.currents_of(coefficients, fields["streams"], spent),
-        claimed_sum_rate=None if claim is None else claim["sum_rate"],
+        currents=channel.currents_of(coefficients, fields["streams"], spent_by_users),
         scenario=scenario,
         precoder=request.precoder.name,
         _channel=channel,
@@ -219,17 +171,15 @@ def _solution(request: Request, measured: _Measured, claim: dict[str, Any] | Non
     )
 
 
-def _bounds(
-    kind: str, channels: Sequence[Reduced], problems: Problems, wanted: Any = True
-) -> Reals:
-    margins = [1 + _BOUND_MARGIN * channel.accuracy for channel in channels]
-    return upper_bounds(problems, kind, wanted) * margins
-
-
-def _check_claim(request: Request, scenario: Scenario, claimed: float, achieved: float) -> None:
+def _claimed(
+    request: Request, scenario: Scenario, claim: dict[str, Any], achieved: float
+) -> dict[str, Any]:
+    """The fields that come from a fixed grid's report on its own design, with any warning."""
+    claimed = claim["sum_rate"]
     if abs(claimed - achieved) > request.settings.accuracy * achieved:
         symptom = f"it claims {claimed:.6g} bit/s/Hz, and its beamformers achieve {achieved:.6g}"
         doubt_grid(scenario, request.settings.grid, symptom)
+    return {"history": claim["history"], "claimed_sum_rate": claimed}
 
 
 def _freedom_of(request: Request) -> Freedom:
@@ -243,4 +193,5 @@ def dirty_paper_bound(solution: Solution) -> float:
     """The `upper_bound` that a solution would have with ``bound="dpc"``."""
     channel = channel_of(solution)
     with pools.serial_blas():
-        return _bounds("dpc", [channel], problems_of([solution.scenario], [channel])).item()
+        bounds = upper_bounds(problems_of([solution.scenario], [channel]), "dpc")
+    return (bounds * margins_of([channel])).item()

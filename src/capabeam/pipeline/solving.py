@@ -11,10 +11,10 @@ from ..channel.methods import method_named
 from ..channel.prepared import Channel, unwrap
 from ..runtime import pools
 from ..runtime.jit import require_compiler
-from ..scenario import Scenario, checked_scenario, same_geometry
+from ..scenario import Scenario, checked_scenario, same_geometry, weights_of
 from ..settings import Settings, takes
 from ..solution import Solution, channel_of
-from ..solver.precoders import DEFAULT, ITERATIVE, PRECODERS, Precoder
+from ..solver.precoders import DEFAULT, PRECODERS, Precoder, check_settings, check_targets
 from . import route
 from .designing import Drop, Request
 from .schemes import Scheme
@@ -35,14 +35,14 @@ def solve(
     accuracy: float | None = None,
     **settings: Any,
 ) -> Solution:
-    """Design beamformers that maximise the weighted sum rate within the budget.
+    """Design beamformers for the highest weighted sum rate in the budget, or another `objective`.
 
     Parameters
     ----------
     scenario : Scenario
     method : {"functional", "fourier", "spda"}
         The default is "functional", or that of `channel`.
-    precoder : {"wmmse", "zf", "mmse", "mrt"}, or callable
+    precoder : {"wmmse", "zf", "mmse", "mrt", "dpc"}, or callable
         ``precoder(scenario, channel)`` is your own scheme. It gets a `Channel`, and returns K
         matrices V_k (N, d_k) for `channel.matrices`, within the budget. They are not rescaled.
     accuracy : float
@@ -71,13 +71,7 @@ def request_of(
         chosen = Precoder(name_of(precoder), scheme=precoder)
     else:
         chosen = PRECODERS[checks.choice("precoder", precoder, PRECODERS)]
-    if not chosen.iterates and (
-        settings.start is not None or settings.algorithm != Settings.algorithm
-    ):
-        raise ValueError(
-            f"start and algorithm apply to precoder={' or '.join(map(repr, ITERATIVE))}, "
-            f"not {chosen.name!r}"
-        )
+    check_settings(chosen, settings)
     if settings.grid is not None and chosen.scheme is not None:
         raise ValueError(
             f"grid applies to the built-in precoders, not {chosen.name!r}; drop one of the two"
@@ -90,6 +84,7 @@ def request_of(
 def drop_of(request: Request, scenario: Scenario, channel: Any, start: Any) -> Drop:
     """Check one scenario, and find it a channel: the caller's, or that of its start."""
     request.method.doubt(checked_scenario(scenario))
+    check_targets(request.precoder, request.settings, weights_of(scenario), scenario.min_rates)
     if scenario.power_budget is not None:
         check_watts(scenario, request.settings.accuracy, request.settings.grid)
     known = channel_of(start) if isinstance(start, Solution) else None

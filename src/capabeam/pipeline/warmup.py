@@ -12,7 +12,7 @@ from ..evaluation import evaluate
 from ..kernels.channel import axis_bases, expansion, gram_blocks, seen_modes, side_tables
 from ..kernels.channel.records import APERTURE, LINK, TILE
 from ..kernels.selection import search
-from ..kernels.wmmse import closed_forms, dirty_paper, rates, starts, woodbury
+from ..kernels.wmmse import closed_forms, dirty_paper, rates, starts, targets, woodbury
 from ..kernels.wmmse.records import PROBLEM, USER, complete
 from ..presets.paper import paper_scenario
 from ..runtime import compiling, helpers, pools, threads
@@ -56,6 +56,9 @@ def warm_twins(parallel: bool) -> None:
             )
         solve(paper_scenario(0, frequency=1e9, power_budget=1.0), precoder="mrt")
         wmmse_batch(np.ones((64, 2, 2, 2)))
+        with pools.serial_blas():
+            fair = request_of(None, DEFAULT.name, None, {"objective": "max_min", "effort": 0})
+            list(outcomes(fair, [_CROWD] * 16, [None] * 16))
     helpers.load()
     problems = problems_of([_CROWD], [channel_of(solution)])
     problems.reserve(1)
@@ -83,7 +86,9 @@ def _all_calls(parallel: bool) -> list[Callable[[], Any]]:
         twin(search.search, *_TABLES, 1, 1.0, 0),
         twin(closed_forms.design_in_closed_form, *_TABLES, 0, _INTEGERS),
         twin(seen_modes.compress_as_seen, links, apertures, links, apertures, True),
-        twin(dirty_paper.bound_capacities, *_TABLES, 0, _REALS),
+        twin(dirty_paper.find_capacities, *_TABLES, 0, 1.0, True, _REALS),
+        twin(targets.pursue, *_TABLES, 1.0),
+        twin(targets.meet_targets, *_TABLES),
         twin(expansion.find_modes, links),
         twin(axis_bases.find_bases, links),
         twin(side_tables.count_nodes, apertures, links, apertures, links, True),

@@ -10,15 +10,20 @@ from .curves import COLOURS
 
 _SHORT, _COMPARED = 5, 30  # iterations
 _MOST_STREAMS = 600  # with more, the comparison would take many seconds
+_VALUES = {
+    "sum_rate": "Weighted sum rate (bit/s/Hz)",
+    "max_min": "Least rate over weight (bit/s/Hz)",
+    "least_power": "Spent of the budget",
+}
 
 
 def plot_convergence(solution: Any, *, width: Width = None) -> Any:
-    """The weighted sum rate after each iteration of a `Solution` or `Result`, and its bound.
+    """The objective's value after each iteration of a `Solution` or `Result`, and its bound.
 
     The default design often needs one iteration. Such a `Solution` is drawn beside 30 iterations
     of the published algorithm on its scenario, which are run for the purpose.
     """
-    wide, rate, count = inches(width, "single"), solution.weighted_sum_rate, solution.iterations
+    wide, rate, count = inches(width, "single"), solution.objective_value, solution.iterations
     published = _published(solution) if count < _SHORT else []
     last = max(count, len(published), _SHORT)
     with new_figure(wide, min(0.62 * wide, 3.4)) as figure:
@@ -33,13 +38,17 @@ def plot_convergence(solution: Any, *, width: Width = None) -> Any:
             (entries["published algorithm, from a random start"],) = axes.plot(
                 np.arange(len(published)) + 1, published, "s-", color=COLOURS[1], markersize=2.5
             )
-        gap = 1 - rate / solution.upper_bound if solution.upper_bound else 0.0
-        entries[f"upper bound (gap {100 * gap:.2g}%)"] = axes.axhline(
-            solution.upper_bound, color="0.4", linestyle="--", linewidth=0.8
+        bound, side = (
+            solution.objective_bound,
+            "lower" if solution.objective == "least_power" else "upper",
+        )
+        gap = abs(rate - bound) / (max(rate, bound) or 1)
+        entries[f"{side} bound (gap {100 * gap:.2g}%)"] = axes.axhline(
+            bound, color="0.4", linestyle="--", linewidth=0.8
         )
         if not len(published) and count < _SHORT:
-            axes.set_ylim(0, 1.08 * solution.upper_bound or 1)
-        axes.set(xlabel="Iteration", ylabel="Weighted sum rate (bit/s/Hz)")
+            axes.set_ylim(0, 1.08 * max(rate, bound) or 1)
+        axes.set(xlabel="Iteration", ylabel=_VALUES[solution.objective])
         axes.locator_params("x", integer=True)
         axes.grid()
         add_legend(figure, entries)
@@ -53,6 +62,8 @@ def _published(solution: Any) -> Any:
     from ..solution import Solution, channel_of
 
     if not isinstance(solution, Solution) or solution.claimed_sum_rate is not None:
+        return []
+    if solution.objective != "sum_rate" or solution.scenario.min_rates is not None:
         return []
     if len((channel := channel_of(solution)).gram) > _MOST_STREAMS:
         return []

@@ -25,6 +25,7 @@ SETTINGS: dict[str, tuple[str, str, float]] = {
     "surface_resistance": ("Surface resistance", "Ω", 1),
     "snr_db": ("Budget over noise", "dB", 1),
     "noise_variance": ("Noise variance", "V²", 1),
+    "min_rates": ("Rate of each user", "bit/s/Hz", 1),
     "users": ("Number of users", "", 1),
     "distance": ("Distance", "m", 1),
     "user_size": ("Side of a user's aperture", "m", 1),

@@ -16,7 +16,7 @@ from ..channel.reduction.grams import cross_gram
 from ..runtime import pools
 from ..scenario import noise_of, scatterers_of, with_one_user
 from ..settings import Settings
-from ..solution import Solution, channel_of, coefficients_of
+from ..solution import Solution, channel_of, coefficients_of, heard_by
 
 _PIXELS, _PROBES = 384, 25
 _RADIANS = 0.7  # that the phase may turn from one pixel to the next, in the mean square
@@ -89,7 +89,7 @@ def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Ar
         x, y = _centres(sides, pixels)
         powers = [
             (abs(series.synthesise(terms, Functional(), strip)) ** 2).sum(axis=1)
-            @ np.c_[mine, ~mine]
+            @ np.c_[mine, ~mine & heard_by(solution, k)]
             for strip in _strips(x, y, len(mine))
         ]
     signal, interference = np.vstack(powers).T.reshape(2, pixels, pixels)

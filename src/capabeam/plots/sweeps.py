@@ -12,7 +12,16 @@ from ..io.files import FileName
 from ..sweep import store
 from ..sweep.plan import Spec
 from ..sweep.results import margin_of
-from ..sweep.samples import QUANTITIES, Cell, Samples, Words, dimensions, samples_of, text_of
+from ..sweep.samples import (
+    Cell,
+    Quantity,
+    Samples,
+    Words,
+    dimensions,
+    quantity_of,
+    samples_of,
+    text_of,
+)
 from .canvas import Width
 from .curves import SETTINGS, Chart, Place, Scale, new_chart
 
@@ -20,6 +29,12 @@ _BANDS = 3  # more would hide each other
 _STEPS = 2000
 _ZERO = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
 _RING = {"marker": "o", "markersize": 9, "fillstyle": "none", "color": "k", "ls": "", "mew": 0.7}
+_FAILED, _LEFT_OUT, _INCLUDED = (
+    "leaves out failed drops",
+    "leaves out infeasible drops",
+    "includes infeasible drops",
+)
+_MARKS = {_FAILED: _RING, _LEFT_OUT: _RING | {"marker": "s"}, _INCLUDED: _RING | {"marker": "s"}}
 
 
 def plot_sweep(
@@ -33,13 +48,15 @@ def plot_sweep(
     y_scale: str = "linear",
     width: Width = None,
 ) -> Any:
-    """Plot a run's means with 95% intervals. A ring marks one that leaves out failed drops.
+    """Plot a run's means with 95% intervals. A ring marks failed drops, and a box infeasible ones.
 
     Parameters
     ----------
     x : str
         The varied setting on the x-axis; the first by default.
-    quantity : {"sum_rate", "weighted_sum_rate", "least_rate", "user_rate", "time", "gap"}
+    quantity : str
+        "sum_rate", "weighted_sum_rate", "least_rate", "user_rate", "time" or "gap"; or "spent" or
+        "objective_value", which leave out infeasible drops.
     curves : list of str
         Keep only these methods, precoders and values, such as ``["wmmse", "zf", "users=4"]``.
     baseline : str or list of str
@@ -49,7 +66,7 @@ def plot_sweep(
     width : {"single", "double"} or float
         One or two columns of a paper, or inches.
     """
-    spec, cells = _read(path, quantity, curves, baseline)
+    spec, shown, cells = _read(path, quantity, curves, baseline)
     x = next(iter(spec.vary), None) if x is None else checks.choice("varied setting", x, spec.vary)
     along = list(dimensions(spec)).index(x) if x else 1
     values: list[Any] = dimensions(spec)[x or "method"]
@@ -60,23 +77,27 @@ def plot_sweep(
     across = Scale("x", x_scale or ("log" if spread else "linear"), *named).check(places)
 
     points: dict[Cell, list[tuple[float, ...]]] = {}
+    doubts: dict[tuple[Cell, float], list[str]] = {}
     for cell, samples in cells.items():
         curve = (*cell[:along], 0, *cell[along + 1 :])
         points.setdefault(curve, []).append((places[cell[along]], *_summary(samples)))
+        doubts[curve, places[cell[along]]] = _marks_for(samples)
     tables = {curve: np.array(sorted(own)).T for curve, own in sorted(points.items())}
-    up = _scale("y", y_scale, quantity, baseline).check(np.hstack([t[1] for t in tables.values()]))
+    up = _scale("y", y_scale, shown, baseline).check(np.hstack([t[1] for t in tables.values()]))
 
     with new_chart(spec, tables, width, along) as chart:
-        rings = []
-        for curve, (at, mean, margin, failed) in tables.items():
+        marks: dict[str, Any] = {}
+        for curve, (settings, mean, margin) in tables.items():
             place = chart.places[curve]
             shift = 0 if numeric else 0.6 * ((place.number + 0.5) / place.company - 0.5)
-            at, levels = across(at) + shift, up([mean, mean - margin, mean + margin])
+            at, levels = across(settings) + shift, up([mean, mean - margin, mean + margin])
             _draw_means(chart, place, at, levels, joined=numeric)
-            rings += _mark_failures(place.axes, at[failed > 0], levels[0][failed > 0])
+            for name in _MARKS:
+                marked = np.array([name in doubts[curve, setting] for setting in settings])
+                marks |= _mark(place.axes, name, at[marked], levels[0][marked])
         paired = "" if baseline is None else "paired "
         chart.notes.append(f"Means of {_drops(cells)} {paired}drops, with 95% intervals")
-        _finish(chart, across, up, rings)
+        _finish(chart, across, up, marks)
         for axes in chart.figure.axes if paired and up.kind == "linear" else ():
             axes.axhline(0, **_ZERO)
         if not numeric:
@@ -100,16 +121,14 @@ def plot_cdf(
 ) -> Any:
     """Plot the distribution of a quantity over a run's drops, for each point, method and precoder.
 
-    The keywords are those of `plot_sweep`. A ring marks a curve that leaves out failed drops.
+    The keywords are those of `plot_sweep`. Its marks are at the top of a curve.
     """
-    spec, cells = _read(path, quantity, curves, baseline)
+    spec, shown, cells = _read(path, quantity, curves, baseline)
     values = {cell: np.sort(np.hstack([[], *_solved(own)])) for cell, own in sorted(cells.items())}
-    across = _scale("x", x_scale or "linear", quantity, baseline).check(
-        np.hstack([*values.values()])
-    )
+    across = _scale("x", x_scale or "linear", shown, baseline).check(np.hstack([*values.values()]))
     up = Scale("y", y_scale, "Cumulative probability", "").check([1.0])
     with new_chart(spec, cells, width) as chart:
-        rings = []
+        marks: dict[str, Any] = {}
         for cell, own in values.items():
             place, kept = chart.places[cell], _steps(len(own))
             at, levels = across(np.r_[own[:1], own][kept]), up(kept / max(len(own), 1))
@@ -118,11 +137,11 @@ def plot_cdf(
             (chart.entries[place.style["label"]],) = place.axes.plot(
                 at, levels, drawstyle="steps-post", markevery=marked, **place.style
             )
-            if len(_solved(cells[cell])) < len(cells[cell]):
-                rings += place.axes.plot(at[-1:], levels[-1:], **_RING)
+            for name in _marks_for(cells[cell]):
+                (marks[name],) = place.axes.plot(at[-1:], levels[-1:], **_MARKS[name])
         paired = "" if baseline is None else "paired "
         chart.notes.append(f"{_drops(cells)} {paired}drops")
-        _finish(chart, across, up, rings)
+        _finish(chart, across, up, marks)
         for axes in chart.figure.axes if paired and across.kind == "linear" else ():
             axes.axvline(0, **_ZERO)
     return chart.figure
@@ -137,17 +156,20 @@ def _steps(count: int) -> Array:
 
 def _read(
     path: FileName, quantity: str, curves: Words | None, baseline: Words | None
-) -> tuple[Spec, dict[Cell, Samples]]:
+) -> tuple[Spec, Quantity, dict[Cell, Samples]]:
     with store.reading(path) as run:
-        cells = samples_of(run, quantity, curves, baseline)
+        shown = quantity_of(run, quantity)
+        cells = samples_of(run, shown, curves, baseline)
     if not any(map(_solved, cells.values())):
         remedy = "run its sweep first" if baseline is None else "choose more than the baseline"
+        if any(_LEFT_OUT in _marks_for(samples) for samples in cells.values()):
+            remedy = "all are infeasible, so lower min_rates or raise the budget"
         raise ValueError(f"{path} has no solved drops to plot; {remedy}")
-    return run.spec, cells
+    return run.spec, shown, cells
 
 
 def _solved(samples: Samples) -> list[Array]:
-    return [values for values in samples.values() if values is not None]
+    return [own.values for own in samples.values() if own.values is not None]
 
 
 def _drops(cells: dict[Cell, Samples]) -> str:
@@ -155,16 +177,23 @@ def _drops(cells: dict[Cell, Samples]) -> str:
     return str(counts[0]) if counts[0] == counts[-1] else f"{counts[0]} to {counts[-1]}"
 
 
-def _summary(samples: Samples) -> tuple[float, float, int]:
-    """The mean, its margin, and how many drops failed."""
+def _summary(samples: Samples) -> tuple[float, float]:
+    """The mean and its margin."""
     values = np.array([own.sum() / len(own) for own in _solved(samples)])
     if not values.size:
-        return math.nan, math.nan, len(samples)
-    return values.mean(), margin_of(values.var(), values.size), len(samples) - values.size
+        return math.nan, math.nan
+    return values.mean(), margin_of(values.var(), values.size)
 
 
-def _scale(name: str, kind: str, quantity: str, baseline: Words | None) -> Scale:
-    title, unit, _ = QUANTITIES[quantity]
+def _marks_for(samples: Samples) -> list[str]:
+    """Which of `_MARKS` a mean or a curve of these samples needs."""
+    kinds = {(own.values is None, own.is_infeasible) for own in samples.values()}
+    names = {(True, False): _FAILED, (True, True): _LEFT_OUT, (False, True): _INCLUDED}
+    return [name for kind, name in names.items() if kind in kinds]
+
+
+def _scale(name: str, kind: str, quantity: Quantity, baseline: Words | None) -> Scale:
+    title, unit = quantity.title, quantity.unit
     if baseline is not None:
         title += f" less that of {baseline if isinstance(baseline, str) else ' '.join(baseline)}"
     return Scale(name, kind, title, unit)
@@ -180,17 +209,17 @@ def _draw_means(chart: Chart, place: Place, at: Array, levels: Array, joined: bo
     place.axes.vlines(at, low, high, color=style["color"], linewidth=0.6)
 
 
-def _mark_failures(axes: Any, at: Array, means: Array) -> list[Any]:
-    """Ring these means. Where no drop was solved, the ring lies on the axis."""
+def _mark(axes: Any, name: str, at: Array, means: Array) -> dict[str, Any]:
+    """Mark these means, and return the legend's entry. Where there is no mean, mark the axis."""
     if not at.size:
-        return []
+        return {}
     if (empty := at[np.isnan(means)]).size:
-        axes.plot(empty, 0 * empty, transform=axes.get_xaxis_transform(), clip_on=False, **_RING)
-    return axes.plot(at, means, **_RING)
+        on_the_axis = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(empty, 0 * empty, **on_the_axis, **_MARKS[name])
+    return {name: axes.plot(at, means, **_MARKS[name])[0]}
 
 
-def _finish(chart: Chart, across: Scale, up: Scale, rings: list[Any]) -> None:
+def _finish(chart: Chart, across: Scale, up: Scale, marks: dict[str, Any]) -> None:
     across.apply(chart.figure)
     up.apply(chart.figure)
-    if rings:
-        chart.entries["leaves out failed drops"] = rings[0]
+    chart.entries.update(marks)

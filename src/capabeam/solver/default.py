@@ -47,17 +47,22 @@ def wmmse(problems: Problems, settings: Settings, starts: Starts) -> dict[int, E
     return {}
 
 
-def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts = ()) -> None:
-    """Give each problem the design with the highest weighted sum rate that this effort finds."""
-    table, users, heap = problems.table, problems.users, problems.heap
-    work, most_work = table["work"], _ASCENT_WORK * _WORK_GROWTH ** max(effort - 1, 0)
-    affordable = np.minimum(np.maximum(most_work // work, _LEAST_ITERATIONS), DEFAULT_ITERATIONS)
+def reserve_ascents(problems: Problems, settings: Settings, effort: int, starts: Starts) -> None:
+    """Give each problem its limit on iterations, its memory, and the uplink of any warm start."""
+    most_work = _ASCENT_WORK * _WORK_GROWTH ** max(effort - 1, 0)
+    affordable = np.maximum(most_work // problems.table["work"], _LEAST_ITERATIONS)
     streams = [warm.stream_offsets[-1] if warm else 0 for warm in starts] if any(starts) else 0
-    problems.reserve(settings.max_iterations or affordable, streams)
+    problems.reserve(settings.max_iterations or np.minimum(affordable, DEFAULT_ITERATIONS), streams)
     for b, warm in enumerate(starts):
         if warm:
             _start_from(problems, b, warm)
 
+
+def maximise(problems: Problems, settings: Settings, effort: int, starts: Starts = ()) -> None:
+    """Give each problem the design with the highest weighted sum rate that this effort finds."""
+    table, users, heap = problems.table, problems.users, problems.heap
+    reserve_ascents(problems, settings, effort, starts)
+    work = table["work"]
     wide = problems.wide()  # these run one at a time, and give the threads to BLAS
     ascend = partial(maximise, settings=settings, effort=ASCENT_ONLY)
     first_work, has_few = work, problems.counts <= _TOO_FEW_FOR_CLUSTERS

@@ -1,13 +1,23 @@
-"""The designers of the closed-form precoders, which `kernels.wmmse.closed_forms` defines."""
+"""The designers of the closed-form precoders, which `kernels.wmmse.closed_forms` defines.
+
+For rate targets, water-filling chooses the modes and their powers as if no user interfered. Each
+user is then scaled until its true rate is right.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..kernels.wmmse.closed_forms import Form, design_in_closed_form
-from ..kernels.wmmse.records import State
+from ..kernels.wmmse.records import Objective, State
+from ..kernels.wmmse.targets import MET
 from ..runtime import threads
+from . import targets
 from .problems import Problems
+
+# For the least power, the regularised inverse is formed again for what the last one spent, while
+# that saves this share. Three times is usual.
+_WORTH_AGAIN, _MOST_TIMES = 1e-4, 12
 
 
 def matched(problems: Problems, *_: Any) -> dict[int, Exception]:
@@ -26,6 +36,37 @@ def zero_forcing(problems: Problems, *_: Any) -> dict[int, Exception]:
 
 
 def _design(problems: Problems, form: Form) -> dict[int, Exception]:
+    errors, table = _in_closed_form(problems, form), problems.table
+    objective = table["objective"][0]
+    if objective == Objective.SUM_RATE:
+        return errors
+    targets.set_powers(problems)
+    if (short := np.flatnonzero(table["fraction"] < MET)).size:
+        # Interference has put the floors out of reach. Their common fraction has other modes.
+        fairest = problems.part(short)
+        fairest.table["objective"] = Objective.MAX_MIN
+        _offer(problems, short, fairest, form)
+    if form == Form.REGULARISED and objective == Objective.LEAST_POWER:
+        chosen = np.flatnonzero((table["fraction"] >= MET) & (table["budget_share"] > 0))
+        for _ in range(_MOST_TIMES):
+            if chosen.size:
+                again = problems.part(chosen)
+                again.table["budget_share"] = table["budget_share"][chosen]
+                chosen = chosen[_offer(problems, chosen, again, form) > _WORTH_AGAIN]
+    targets.mark_infeasible(problems)
+    return errors
+
+
+def _offer(problems: Problems, chosen: Any, candidates: Problems, form: Form) -> Any:
+    """Design the `candidates`, and keep those that are better. Return the relative gains."""
+    refused = list(_in_closed_form(candidates, form))
+    candidates.table["objective"] = problems.table["objective"][chosen]
+    targets.set_powers(candidates)
+    candidates.table["fraction"][refused] = 0.0
+    return targets.keep_better(problems, chosen, candidates)
+
+
+def _in_closed_form(problems: Problems, form: Form) -> dict[int, Exception]:
     table, nulled_users = problems.table, np.full(len(problems), -1)
     problems.reserve(0, table["allowed_streams"])
     table["state"] = State.CLOSED_FORM

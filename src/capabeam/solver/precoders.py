@@ -4,6 +4,10 @@ import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..settings import Settings
+
 
 class Precoder(NamedTuple):
     """One way to give problems their designs.
@@ -12,11 +16,18 @@ class Precoder(NamedTuple):
     ----------
     name : str
     designer : str
-        "module.function" within `solver`. It is called with the `Problems`, the `Settings` and each
-        problem's `WarmStart` or None. It returns the errors, by problem, of any that it refused.
+        "module.function" within `solver`, for the weighted sum rate. It is called with the
+        `Problems`, the `Settings` and each problem's `WarmStart` or None. It returns the errors, by
+        problem, of any that it refused.
+    for_targets : str
+        Likewise, for the other objectives and for floors. Without one, those are refused.
     iterates : bool
-        Whether it maximises the rate by iterating. It then takes `start` and the other iterative
-        settings, it is expected to reach one user's capacity, and its streams may be rotated.
+        Whether it maximises the rate by iterating. It is then expected to reach one user's
+        capacity, and its streams may be rotated.
+    is_linear : bool
+        If not, it encodes the users in an order, and ignores caps on their streams.
+    settings : tuple of str
+        The iterative settings that it reads.
     scheme : callable, optional
         A caller's own function, in place of a `designer`.
     peak_grams : int
@@ -26,25 +37,82 @@ class Precoder(NamedTuple):
 
     name: str
     designer: str = ""
+    for_targets: str = ""
     iterates: bool = False
+    is_linear: bool = True
+    settings: tuple[str, ...] = ()
     scheme: Callable[..., Any] | None = None
     peak_grams: int = 16
 
-    def design(self, problems: Any, settings: Any, starts: Any) -> dict[int, Exception]:
-        """Call the `designer`."""
-        module, _, function = self.designer.partition(".")
-        designer = getattr(importlib.import_module(f".{module}", __package__), function)
-        return designer(problems, settings, starts)
 
+_STOPPING = "tolerance", "max_iterations"
+_ALL_SETTINGS = *_STOPPING, "effort", "seed", "start", "algorithm"
 
-DEFAULT = Precoder("wmmse", "default.wmmse", iterates=True, peak_grams=14)
+DEFAULT = Precoder(
+    "wmmse", "default.wmmse", "targets.wmmse", iterates=True, settings=_ALL_SETTINGS, peak_grams=14
+)
 PRECODERS = {
     precoder.name: precoder
     for precoder in (
         DEFAULT,
-        Precoder("zf", "linear.zero_forcing", peak_grams=14),
-        Precoder("mmse", "linear.regularised", peak_grams=14),
-        Precoder("mrt", "linear.matched", peak_grams=11),
+        Precoder("zf", "linear.zero_forcing", "linear.zero_forcing", peak_grams=14),
+        Precoder("mmse", "linear.regularised", "linear.regularised", peak_grams=14),
+        Precoder("mrt", "linear.matched", "linear.matched", peak_grams=11),
+        Precoder("dpc", "capacity.dirty_paper", iterates=True, is_linear=False, settings=_STOPPING),
     )
 }
-ITERATIVE = tuple(name for name, precoder in PRECODERS.items() if precoder.iterates)
+
+
+def designer_named(name: str) -> Callable[..., dict[int, Exception]]:
+    """The function that a `Precoder` names."""
+    module, _, function = name.partition(".")
+    return getattr(importlib.import_module(f".{module}", __package__), function)
+
+
+def readers_of(setting: str) -> list[str]:
+    """The precoders on which an iterative setting has an effect."""
+    return [name for name, precoder in PRECODERS.items() if setting in precoder.settings]
+
+
+def check_settings(precoder: Precoder, settings: Settings) -> None:
+    """Refuse settings that a precoder cannot honour."""
+    is_published = settings.algorithm != Settings.algorithm
+    if "start" not in precoder.settings and (settings.start is not None or is_published):
+        raise ValueError(
+            f"start and algorithm apply to precoder={' or '.join(map(repr, readers_of('start')))}, "
+            f"not {precoder.name!r}"
+        )
+    if settings.objective != Settings.objective:
+        _check_takes_targets(precoder, settings, f"objective={settings.objective!r}")
+
+
+def check_targets(precoder: Precoder, settings: Settings, weights: Any, floors: Any) -> None:
+    """Refuse `weights` (..., K) and `floors`, which may be None, if the objective has others."""
+    if floors is None:
+        if settings.objective == "least_power":
+            raise ValueError(
+                "objective='least_power' needs the rates to spend it on; give min_rates, in "
+                "bit/s/Hz"
+            )
+    elif settings.objective == "max_min":
+        raise ValueError(
+            "min_rates does not apply to objective='max_min'; remove it, and give weights for "
+            "rates in any proportion"
+        )
+    else:
+        _check_takes_targets(precoder, settings, "min_rates")
+    if settings.objective == "max_min" and not np.any(weights, axis=-1).all():
+        raise ValueError("objective='max_min' needs a user with a positive weight, but all are 0")
+
+
+def _check_takes_targets(precoder: Precoder, settings: Settings, asked: str) -> None:
+    if precoder.designer and not precoder.for_targets:
+        raise ValueError(
+            f"precoder={precoder.name!r} maximises only the weighted sum rate, so {asked} does "
+            f"not apply; remove it, or use precoder={DEFAULT.name!r}"
+        )
+    if settings.algorithm != Settings.algorithm:
+        raise ValueError(
+            f"algorithm={settings.algorithm!r} maximises only the weighted sum rate, so {asked} "
+            "does not apply; remove one of the two"
+        )

@@ -5,6 +5,7 @@ of the budget. Whoever made it, `Problems.measure` finds its rates from those tw
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,12 +24,18 @@ STATUS_OF = {
     State.AT_BOUND: Status.OPTIMAL,
     State.CONVERGED: Status.CONVERGED,
     State.CLOSED_FORM: Status.CLOSED_FORM,
+    State.INFEASIBLE: Status.INFEASIBLE,
 }
 _STATE_OF = {status: state for state, status in STATUS_OF.items()}
 # From about this order of matrices, one problem keeps several BLAS threads busy.
 WIDE_STREAMS = 390
 UNKNOWN_RANK = 2**31
+OVERWHELMED = "rounding overwhelmed this design; lower the budget, or raise the noise"
 _WORK_A_USER = 2e4  # floating-point operations that the calls to measure one user are worth
+# The fields that `Problems.part` and `Problems.adopt` copy.
+_OF_A_GOAL, _OF_A_USERS_GOAL = ["objective", "fraction_bound", "value_bound"], ["floor", "target"]
+_OF_A_DESIGN = ["budget_share", "iterations", "state", "fraction", "value"]
+_OF_A_USERS_DESIGN = ["streams", "idle_modes", "multiplier", "rate"]
 
 
 class Users(NamedTuple):
@@ -38,6 +45,7 @@ class Users(NamedTuple):
     caps: Any
     weights: Any
     amplitudes: Any  # the root of the budget over the noise
+    floors: Any = None  # on the rates, in bit/s/Hz
 
 
 class WarmStart(NamedTuple):
@@ -55,6 +63,7 @@ class Design(NamedTuple):
     status: Status = Status.CLOSED_FORM
     history: Any = ()
     budget_share: float = 1.0  # that it is to spend. The coefficients are scaled to that.
+    places: Any = 0  # each user's, in dirty-paper coding
 
 
 class ScaledProblem(NamedTuple):
@@ -87,17 +96,20 @@ class Problems:
     counts : (B,)
         The users of each problem.
     users : Users
-    rank : int
+    rank : int or (B,)
         The number of transmit dimensions, or any bound on it.
     """
 
-    def __init__(self, grams: Any, counts: Any, users: Users, rank: int = UNKNOWN_RANK) -> None:
+    def __init__(self, grams: Any, counts: Any, users: Users, rank: Any = UNKNOWN_RANK) -> None:
         self.grams, self.heap, self.counts = grams, Heap(), np.array(counts)
         bounds = [0, *itertools.accumulate(counts)]
         self.spans = list(map(slice, bounds[:-1], bounds[1:]))
         self.users = np.zeros(bounds[-1], USER)
         self.users["modes"], self.users["cap"] = users.modes, users.caps
         self.users["weight"], self.users["amplitude"] = users.weights, users.amplitudes
+        self.has_floors = users.floors is not None
+        if self.has_floors:
+            self.users["floor"] = np.multiply(users.floors, math.log(2))
         table = self.table = np.zeros(len(grams), PROBLEM)
         table["first_user"], table["end_user"], table["rank"] = bounds[:-1], bounds[1:], rank
         table["gram"] = [self.heap.hold(gram) for gram in grams]
@@ -105,6 +117,37 @@ class Problems:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    def part(self, chosen: Any, weights: Reals | None = None) -> "Problems":
+        """Some of the problems again, with no designs.
+
+        With `weights` for their users, they are sum-rate problems, on what the designs spend.
+        """
+        table = self.table[chosen]
+        users = np.concatenate([self.users_of(b) for b in chosen])
+        given = Users(users["modes"], users["cap"], users["weight"], users["amplitude"])
+        if weights is not None:
+            shares = table["budget_share"].repeat(self.counts[chosen])
+            given = given._replace(weights=weights, amplitudes=given.amplitudes * np.sqrt(shares))
+        part = Problems([self.grams[b] for b in chosen], self.counts[chosen], given, table["rank"])
+        part.table["has_scatterers"] = table["has_scatterers"]
+        if weights is None:
+            part.has_floors = self.has_floors
+            part.users[_OF_A_USERS_GOAL] = users[_OF_A_USERS_GOAL]
+            part.table[_OF_A_GOAL] = table[_OF_A_GOAL]
+        return part
+
+    def adopt(self, b: int, other: "Problems", i: int) -> None:
+        """Make a copy of design i of a `part` the design of problem b."""
+        record, theirs, names = self.table[b : b + 1], other.table[i], _OF_A_GOAL + _OF_A_DESIGN
+        record[names] = theirs[names]
+        sizes = ["max_iterations", "max_streams"]
+        if any(record[name] < theirs[name] for name in sizes):
+            record[sizes] = theirs[sizes]
+            self.heap.reserve(reserve_designs, record)
+        names = _OF_A_USERS_GOAL + _OF_A_USERS_DESIGN
+        self.users_of(b)[names] = other.users_of(i)[names]
+        self.coefficients(b)[:], self.history(b)[:] = other.coefficients(i), other.history(i)
 
     def reserve(self, iterations: Any, streams: Any = 0) -> None:
         """Reserve memory for designs of these many iterations, and at least these many streams.
@@ -172,6 +215,7 @@ class Problems:
         self.table["budget_share"] = [design.budget_share for design in designs]
         for b, found in enumerate(designs):
             self.users_of(b)["streams"] = np.diff(found.stream_offsets)
+            self.users_of(b)["place"] = found.places
             self.coefficients(b)[:] = found.coefficients
             self.history(b)[:] = found.history
         return errors
@@ -187,7 +231,7 @@ class Problems:
         return self.heap.read(record["coefficients"], complex, streams, record["modes"])
 
     def history(self, b: int) -> Reals:
-        """A design's weighted sum rate after each iteration."""
+        """The value of a design's goal after each iteration."""
         record = self.table[b]
         return self.heap.read(record["history"], float, record["iterations"])
 

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import importlib
+import inspect
 import io
 import os
 import pickle
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -34,6 +35,13 @@ class Function:
         found = digest(self.function)
         self.digest, self.payload = _began_as.get(found, found), b""
         self.former_digest = former_digest(self.function, fresh)
+
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        """Those of its signature. Compiled code may show none."""
+        try:
+            return inspect.signature(self.function).parameters
+        except ValueError:
+            return {}
 
     def accept_changes(self) -> None:
         """After a run, take the data that the function itself changed for unchanged."""

@@ -11,16 +11,18 @@ from ..channel.methods import OWNERS
 from ..io.scenarios import build_scenario
 from ..presets.keys import KEYS
 from ..scenario import Scenario
-from ..settings import DECLARED, names_of
-from ..solver.precoders import DEFAULT, ITERATIVE, PRECODERS
+from ..settings import DECLARED, OBJECTIVES, Settings, names_of
+from ..solver.precoders import DEFAULT, PRECODERS, readers_of
 from .callers import Function
 from .seeding import Role, seeded
 
 GRID_KEYS = ("grid", "user_points", "bs_points")
 SOLVER_KEYS = (*(name for name, declared in DECLARED.items() if declared.unit), *GRID_KEYS)
+SOLVER, SCENARIO = "the solver", "the scenario"
 # Points that differ only in these share one prepared channel.
 _SAME_CHANNEL = {*(name for name, key in KEYS.items() if not key.shapes_channel), *SOLVER_KEYS}
 _SAME_CHANNEL -= set(names_of("channel"))
+_NOT_STORED = "functions", "receivers"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Spec:
     """A checked specification in SI units. A point is one combination of the varied settings.
 
     `functions` holds the caller's schemes and draw, by name. A stored run has only the names.
+    `receivers` says where each varied key goes: to `SOLVER`, or to `SCENARIO` and so to any draw. A
+    stored run does not need that.
     """
 
     seed: int
@@ -39,6 +43,7 @@ class Spec:
     solver: dict[str, Any]
     draw: str | None = None
     functions: dict[str, Function] = dataclasses.field(default_factory=dict)
+    receivers: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def points(self) -> list[dict[str, Any]]:
@@ -60,9 +65,20 @@ class Spec:
         """Rows that each drop adds."""
         return len(self.points) * len(self.methods) * len(self.precoders)
 
+    def varied_for(self, receiver: str, point: int) -> dict[str, Any]:
+        """The varied settings of a point that go to one of the `receivers`."""
+        usual = {key: [SOLVER if key in SOLVER_KEYS else SCENARIO] for key in self.vary}
+        receivers = usual | self.receivers
+        return {key: v for key, v in self.points[point].items() if receiver in receivers[key]}
+
     def settings(self, point: int) -> dict[str, Any]:
         """What describes a point's scenarios."""
-        return self.scenario | {k: v for k, v in self.points[point].items() if k not in SOLVER_KEYS}
+        return self.scenario | self.varied_for(SCENARIO, point)
+
+    def objective_at(self, point: int) -> str:
+        """The objective of a point's solves."""
+        given = self.solver.get("objective", self.points[point].get("objective"))
+        return given if given in OBJECTIVES else Settings.objective
 
     def scenario_at(self, point: int, drop: int) -> Scenario:
         """One drop. It has the same random numbers at every point."""
@@ -75,18 +91,18 @@ class Spec:
 
     def keywords(self, point: int, method: str, precoder: str = DEFAULT.name) -> dict[str, Any]:
         """The solver settings that apply at a point. A fixed grid is given as its keywords."""
-        given = self.solver | {k: v for k, v in self.points[point].items() if k in SOLVER_KEYS}
+        given = self.solver | self.varied_for(SOLVER, point)
         counts = {key: given.pop(key) for key in GRID_KEYS[1:] if key in given}
         grid = given.pop("grid", bool(counts))
         if grid is not False and method == "functional" and precoder in PRECODERS:
             given["grid"] = counts | (grid if isinstance(grid, dict) else {})
-        if precoder not in ITERATIVE:
+        if precoder not in readers_of("algorithm"):
             given.pop("algorithm", None)
         return {key: value for key, value in given.items() if OWNERS.get(key, method) == method}
 
     def record(self) -> dict[str, Any]:
         """What a run stores. Without a draw, it has the keys of version 1."""
-        names = (field.name for field in dataclasses.fields(self) if field.name != "functions")
+        names = (field.name for field in dataclasses.fields(self) if field.name not in _NOT_STORED)
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def differences(self, stored: "Spec") -> list[str]:

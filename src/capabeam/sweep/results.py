@@ -12,8 +12,9 @@ from scipy.special import stdtrit
 from .._support.arrays import Array
 from .._support.pickling import public
 from ..io.files import FileName
+from ..status import Status
 from . import store
-from .rows import OCCASIONAL
+from .rows import OCCASIONAL, objective_value
 
 TABLE_VERSION = 1
 
@@ -32,6 +33,11 @@ class Average:
         Over the solved drops; `margin` is half the 95% confidence interval (Student's t).
         They are NaN when there are too few drops.
     solved, failed : int
+    infeasible : int
+        How many of the solved drops missed their `min_rates`.
+    objective : str
+    objective_mean, objective_margin : float
+        Likewise for `objective_value`, such as the least power, without the infeasible drops.
     """
 
     settings: dict[str, Any]
@@ -41,6 +47,10 @@ class Average:
     margin: float
     solved: int
     failed: int
+    infeasible: int = 0
+    objective: str = "sum_rate"
+    objective_mean: float = math.nan
+    objective_margin: float = math.nan
 
 
 def margin_of(variance: float, count: int) -> float:
@@ -50,18 +60,41 @@ def margin_of(variance: float, count: int) -> float:
     return float(stdtrit(count - 1, 0.975)) * math.sqrt(max(variance, 0) / (count - 1))
 
 
+def _mean_and_margin(values: list[float | None]) -> tuple[float, float, int]:
+    """Of the values that are not None; and how many those are."""
+    known = np.array([value for value in values if value is not None])
+    if not known.size:
+        return math.nan, math.nan, 0
+    return float(known.mean()), margin_of(known.var(), known.size), known.size
+
+
 def averages(run: store.Store) -> list[Average]:
     """One average for each point, method and precoder that has rows."""
     rates: dict[tuple[int, str, str], list[float | None]] = defaultdict(list)
+    values: dict[tuple[int, str, str], list[float | None]] = defaultdict(list)
     for row in run.rows():
-        rates[row.point, row.method, row.precoder].append(row.sum_rate)
+        key = row.point, row.method, row.precoder
+        rates[key].append(row.sum_rate)
+        values[key].append(None if row.status == Status.INFEASIBLE else objective_value(row))
     found = []
-    for (point, method, precoder), own in sorted(rates.items()):
-        solved = np.array([rate for rate in own if rate is not None])
-        mean, variance = (float(solved.mean()), solved.var()) if solved.size else (math.nan,) * 2
-        margin, failed = margin_of(variance, solved.size), len(own) - solved.size
+    for key in sorted(rates):
+        point, method, precoder = key
+        mean, margin, solved = _mean_and_margin(rates[key])
+        objective_mean, objective_margin, feasible = _mean_and_margin(values[key])
         found.append(
-            Average(run.spec.points[point], method, precoder, mean, margin, solved.size, failed)
+            Average(
+                settings=run.spec.points[point],
+                method=method,
+                precoder=precoder,
+                mean=mean,
+                margin=margin,
+                solved=solved,
+                failed=len(rates[key]) - solved,
+                infeasible=solved - feasible,
+                objective=run.spec.objective_at(point),
+                objective_mean=objective_mean,
+                objective_margin=objective_margin,
+            )
         )
     return found
 
@@ -88,7 +121,7 @@ def load_sweep(path: FileName) -> dict[str, Array]:
     rest = {"upper_bound": float, "status": str, "iterations": int, "seconds": float, "error": str}
     columns |= {name: column(name, kind) for name, kind in rest.items()}
     for name in OCCASIONAL:
-        if any(getattr(row, name) is not None for row in rows):
+        if name not in columns and any(getattr(row, name) is not None for row in rows):
             columns[name] = column(name, float)
     return columns | {"format_version": np.full(len(rows), TABLE_VERSION)}
 

@@ -26,7 +26,9 @@ def writing(path: FileName, spec: Spec) -> Iterator[Store]:
         retries, sources = _sources_after(run, spec, check(run, spec))
         # The stored order of the varied settings numbers the points, so it is kept.
         drops = max(spec.drops, run.spec.drops)
-        run.spec = dataclasses.replace(run.spec, drops=drops, functions=spec.functions)
+        run.spec = dataclasses.replace(
+            run.spec, drops=drops, functions=spec.functions, receivers=spec.receivers
+        )
         versions = dict.fromkeys([*run.meta["package_version"].split(", "), __version__])
         meta = {"spec": json.dumps(run.spec.record()), "package_version": ", ".join(versions)}
         meta["identity"] = run.identity

@@ -28,9 +28,20 @@ class Row(NamedTuple):
     claimed_sum_rate: float | None = None
     radiated_power: float | None = None
     lost_power: float | None = None
+    # A run of version 1 or 2 has no columns for these.
+    spent: float | None = None
+    objective_value: float | None = None
+    objective_bound: float | None = None
 
 
 OCCASIONAL = Row._fields[Row._fields.index("error") + 1 :]
+# A draw's varied key may have one of these names, since that ran before they were columns.
+OF_THE_OBJECTIVE = ("spent", "objective_value", "objective_bound")
+
+
+def objective_value(row: Row) -> float | None:
+    """A row's value under its objective. Older runs are all for the weighted sum rate."""
+    return row.weighted_sum_rate if row.objective_value is None else row.objective_value
 
 
 def is_column(name: str) -> bool:

@@ -10,14 +10,25 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array
-from .._support.units import quantity
+from .._support.units import quantity as read_quantity
 from ..presets import keys
+from ..status import Status
 from .plan import Spec
+from .rows import objective_value
 from .store import Store
 
 Words = str | Sequence[str]
 Cell = tuple[int, ...]  # an index into each of `dimensions`
-Samples = dict[int, Array | None]  # by drop; None where it failed
+
+
+class Sample(NamedTuple):
+    """One drop's values, or None if it failed or is left out."""
+
+    values: Array | None
+    is_infeasible: bool
+
+
+Samples = dict[int, Sample]  # by drop
 
 
 class Quantity(NamedTuple):
@@ -26,10 +37,20 @@ class Quantity(NamedTuple):
     title: str
     unit: str
     of: Callable[[Any], Any]
+    needs_floors_met: bool = False  # whether it leaves out infeasible drops
 
 
 def _gap(row: Any) -> float:
     return 1 - row.weighted_sum_rate / row.upper_bound if row.upper_bound else 0.0
+
+
+def _spent(row: Any) -> float:
+    if row.spent is None:
+        raise ValueError(
+            "this run was begun by capabeam 0.2.0 or earlier, which did not store what a design "
+            "spends; run the same specification into a new file"
+        )
+    return row.spent
 
 
 QUANTITIES = {
@@ -39,7 +60,26 @@ QUANTITIES = {
     "user_rate": Quantity("User rate", "bit/s/Hz", lambda row: json.loads(row.rates)),
     "time": Quantity("Time of a solve", "s", lambda row: row.seconds),
     "gap": Quantity("Relative gap to the bound", "", _gap),
+    "spent": Quantity("Power spent", "", _spent, needs_floors_met=True),
+    "objective_value": Quantity("Objective's value", "", objective_value, needs_floors_met=True),
 }
+
+
+def quantity_of(run: Store, name: str) -> Quantity:
+    """One of `QUANTITIES`, with the title and the unit that it has in this run."""
+    quantity, spec = QUANTITIES[checks.choice("quantity", name, QUANTITIES)], run.spec
+    objectives = {spec.objective_at(point) for point in range(len(spec.points))}
+    if name == "objective_value" and objectives == {"sum_rate"}:
+        return quantity._replace(title="Weighted sum rate", unit="bit/s/Hz")
+    if name == "objective_value" and objectives == {"max_min"}:
+        is_weighted = "weights" in spec.scenario | spec.vary
+        return quantity._replace(title="Least rate" + " over weight" * is_weighted, unit="bit/s/Hz")
+    if name == "spent" or (name == "objective_value" and objectives == {"least_power"}):
+        first = next((row for row in run.rows() if row.sum_rate is not None), None)
+        if first is not None and first.lost_power is None:
+            return quantity._replace(title="Squared current", unit="A²")
+        return quantity._replace(title="Power", unit="W")
+    return quantity
 
 
 def dimensions(spec: Spec) -> dict[str, list[Any]]:
@@ -54,16 +94,18 @@ def short_names(names: Sequence[str]) -> list[str]:
 
 
 def samples_of(
-    run: Store, name: str, curves: Words | None, baseline: Words | None
+    run: Store, quantity: Quantity, curves: Words | None, baseline: Words | None
 ) -> dict[Cell, Samples]:
     """The samples of the cells that `curves` names, less those of `baseline` on the same drops."""
-    spec, of = run.spec, QUANTITIES[checks.choice("quantity", name, QUANTITIES)].of
+    spec = run.spec
     points = list(np.ndindex(*map(len, spec.vary.values())))
     cells: dict[Cell, Samples] = {}
     for row in run.rows():
         cell = spec.precoders.index(row.precoder), spec.methods.index(row.method)
-        values = None if row.sum_rate is None else np.atleast_1d(of(row))
-        cells.setdefault((*cell, *points[row.point]), {})[row.drop_index] = values
+        is_infeasible = row.status == Status.INFEASIBLE
+        is_left_out = row.sum_rate is None or (is_infeasible and quantity.needs_floors_met)
+        sample = Sample(None if is_left_out else np.atleast_1d(quantity.of(row)), is_infeasible)
+        cells.setdefault((*cell, *points[row.point]), {})[row.drop_index] = sample
     wanted = _named(spec, "curves", curves)
     chosen = {c: own for c, own in cells.items() if all(c[i] in wanted[i] for i in wanted)}
     if baseline is None:
@@ -81,10 +123,13 @@ def samples_of(
 def _less(ours: Samples, theirs: Samples) -> Samples:
     differences: Samples = {}
     for drop in ours.keys() & theirs.keys():
-        one, other = ours[drop], theirs[drop]
+        one, other = ours[drop].values, theirs[drop].values
         if one is not None and other is not None and one.shape != other.shape:
             raise ValueError("the baseline has another number of users; compare sum_rate instead")
-        differences[drop] = None if one is None or other is None else one - other
+        difference = None if one is None or other is None else one - other
+        differences[drop] = Sample(
+            difference, ours[drop].is_infeasible or theirs[drop].is_infeasible
+        )
     return differences
 
 
@@ -117,7 +162,7 @@ def _in_si(word: str) -> str:
     with contextlib.suppress(ValueError):
         if key in keys.SETTINGS:
             return f"{key}={text_of(keys.parse_setting(key, text)[1])}"
-        return f"{key}={text_of(quantity(key, text, 'length'))}"
+        return f"{key}={text_of(read_quantity(key, text, 'length'))}"
     return f"{key}={text}" if text else word
 
 

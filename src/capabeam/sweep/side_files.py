@@ -16,7 +16,7 @@ from .._support.doubts import doubt
 from ..io.files import replacing
 from .rows import Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Addition(NamedTuple):

@@ -17,12 +17,20 @@ from ..channel import limits
 from ..channel.methods import METHODS, OWNERS, method_named
 from ..io.files import FileName, read_table
 from ..presets import keys
-from ..scenario import ContactError, Scenario
+from ..scenario import ContactError, Scenario, weights_of
 from ..settings import DECLARED, Settings
-from ..solver.precoders import DEFAULT, ITERATIVE, PRECODERS
+from ..solver.precoders import (
+    DEFAULT,
+    PRECODERS,
+    Precoder,
+    check_settings,
+    check_targets,
+    readers_of,
+)
 from .callers import NAME, Function, searching
-from .plan import GRID_KEYS, SOLVER_KEYS, Spec
-from .rows import is_column
+from .plan import GRID_KEYS, SOLVER, SOLVER_KEYS, Spec
+from .routing import receivers_of
+from .rows import OF_THE_OBJECTIVE, is_column
 
 FORMAT_VERSION = 1
 
@@ -57,6 +65,7 @@ def load_spec(source: Source) -> Spec:
             _precoder(given, functions) for given in _listed(table, "precoders", DEFAULT.name)
         ]
         draw = None if table.get("draw") is None else _function("draw", table["draw"], functions)
+        receivers = {key: receivers_of(key, vary[key], functions.get(draw or "")) for key in vary}
         spec = Spec(
             seed=whole_number("seed", table.get("seed", 0), 0, math.inf),
             drops=whole_number("drops", table["drops"], 1, _MAX_DROPS),
@@ -65,10 +74,11 @@ def load_spec(source: Source) -> Spec:
             scenario={k: _for_draw(k, v) for k, v in scenario.items()}
             if draw
             else keys.parse_settings(scenario),
-            vary=_varied(vary, bool(draw)),
+            vary=_varied(vary, receivers, bool(draw)),
             solver={key: _for_solver(key, value) for key, value in solver.items()},
             draw=draw,
             functions=functions,
+            receivers=receivers,
         )
         _check_effects(spec)
         _check_points(spec)
@@ -109,11 +119,15 @@ def _function(role: str, given: Any, functions: dict[str, Function]) -> str:
     return function.name
 
 
-def _varied(table: dict[str, Any], drawn: bool) -> dict[str, list[Any]]:
+def _varied(
+    table: dict[str, Any], receivers: dict[str, list[str]], drawn: bool
+) -> dict[str, list[Any]]:
     varied = {}
     for key, values in table.items():
         if not drawn:
             checks.choice("key of [vary]", key, (*keys.SETTINGS, "max_rotation_deg", *SOLVER_KEYS))
+        elif key in OF_THE_OBJECTIVE:
+            doubt(f"vary.{key} hides the column of results that has this name; give it another")
         elif not str(key).isidentifier() or is_column(key):
             raise ValueError(f"vary.{key} cannot be a column of the results; give it another name")
         values = plain(f"vary.{key}", values)
@@ -123,7 +137,7 @@ def _varied(table: dict[str, Any], drawn: bool) -> dict[str, list[Any]]:
         name = key if drawn else key.removesuffix("_deg")
         if name in varied:
             raise ValueError(f"vary.{name} is given twice; keep one")
-        parse = _for_solver if key in SOLVER_KEYS else _for_draw if drawn else _for_scenario
+        parse = _for_solver if SOLVER in receivers[key] else _for_draw if drawn else _for_scenario
         varied[name] = _distinct(f"vary.{key}", [parse(key, value) for value in values])
     points = math.prod(map(len, varied.values()))
     if points > _MAX_POINTS:
@@ -175,9 +189,9 @@ def _check_effects(spec: Spec) -> None:
             raise ValueError(
                 f"{key} is both fixed under [{section}] and listed under [vary]; keep one"
             )
-    for key in (key for key in (*spec.solver, *spec.vary) if key in SOLVER_KEYS):
+    for key in (*spec.solver, *spec.varied_for(SOLVER, 0)):
         method = "functional" if key in GRID_KEYS else OWNERS.get(key, spec.methods[0])
-        precoders = PRECODERS if key in GRID_KEYS else ITERATIVE * DECLARED[key].iterative
+        precoders = PRECODERS if key in GRID_KEYS else readers_of(key)
         name = f"{'solver' if key in spec.solver else 'vary'}.{key}"
         if method not in spec.methods:
             raise ValueError(f"{name} has no effect unless methods has {method!r}")
@@ -208,6 +222,7 @@ def _check_points(spec: Spec) -> None:
             repeatable = _check_repeatable(spec, point, first)
         for method in methods:
             method.doubt(first)
+        _check_objective(spec, point, first)
         grid = keywords.get("functional", {}).get("grid")
         if first.power_budget is not None:
             accuracy = keywords[spec.methods[0]].get("accuracy", Settings.accuracy)
@@ -221,6 +236,17 @@ def _check_points(spec: Spec) -> None:
             )
 
             doubt_aliasing(first, Grid(**grid))
+
+
+def _check_objective(spec: Spec, point: int, first: Scenario) -> None:
+    for name in spec.precoders:
+        given = spec.keywords(point, spec.methods[0], name)
+        settings = Settings(
+            **{key: given[key] for key in given.keys() & {"objective", "algorithm"}}
+        )
+        precoder = PRECODERS.get(name, Precoder(name))
+        check_settings(precoder, settings)
+        check_targets(precoder, settings, weights_of(first), first.min_rates)
 
 
 def _check_repeatable(spec: Spec, point: int, first: Scenario) -> bool:
@@ -243,7 +269,7 @@ def _check_call(spec: Spec, name: str, function: Any) -> None:
         return
     settings = spec.settings(0) if name == spec.draw else {}
     arguments = ["rng"] if name == spec.draw else ["scenario", "channel"]
-    for key in signature.parameters.keys() & spec.vary.keys() & set(SOLVER_KEYS):
+    for key in signature.parameters.keys() & spec.varied_for(SOLVER, 0).keys():
         if name == spec.draw:
             raise ValueError(f"vary.{key} goes to the solver, not to {name}; rename its argument")
     try:

@@ -21,7 +21,7 @@ from .plan import Spec
 from .rows import LOST, OCCASIONAL, Row, Task
 from .side_files import Addition
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"CAPA")
 _PAGE_ROWS = 5000  # read under one lock: about 10 ms, which a writer waits out
 _TABLES = (
@@ -165,6 +165,6 @@ def _insert(database: Database, addition: Addition) -> None:
     write = database.connection.executemany
     write("INSERT OR REPLACE INTO meta VALUES (?, ?)", addition.meta.items())
     write(f"DELETE FROM solves WHERE {_KEY} AND sum_rate IS NULL", (r[:4] for r in addition.rows))
-    width = len(database.execute("PRAGMA table_info(solves)"))  # version 1 has fewer columns
+    width = len(database.execute("PRAGMA table_info(solves)"))  # older versions have fewer
     insert = f"INSERT OR IGNORE INTO solves VALUES ({', '.join('?' * width)})"
     write(insert, (row[:width] for row in addition.rows))

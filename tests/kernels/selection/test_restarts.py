@@ -54,6 +54,7 @@ def test_each_step_of_effort_keeps_what_it_has_and_one_leaves_the_saddle():
     assert rates[2] >= rates[1] * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_a_higher_effort_finds_an_optimum_that_few_starts_reach():
     scenario = symmetric.layout("row", 82)  # the default ends 0.7% short here
     best = symmetric.best_of_random_starts(*symmetric.as_matrices(scenario))

@@ -52,7 +52,7 @@ def test_the_gradient_and_the_price_are_finite_differences(seed):
     )
     up, down = (uplink_rate(channel, uplink * np.exp(sign * step / 2)) for sign in (1, -1))
     assert price == pytest.approx((up - down) / (2 * step))
-    assert woodbury.price_of(iterate, WEIGHTS) == pytest.approx(price)
+    assert woodbury.price_of(iterate) == pytest.approx(price)
 
 
 @given(st.integers(0, 10**6))

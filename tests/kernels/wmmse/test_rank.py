@@ -43,6 +43,7 @@ def weak_matched_filter(scenario, channel):
     return [1e-3 * h.conj().T / np.linalg.norm(h) for h in channel.matrices]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bs_size", "precoder"),
     [
@@ -57,12 +58,23 @@ def weak_matched_filter(scenario, channel):
     ],
 )
 def test_the_least_memory_limit_that_is_accepted_is_kept(bs_size, precoder):
-    scenario, limit = crowd(600, bs_size), 20e6
-    cb.solve(scenario, precoder=precoder, max_iterations=3)  # loads the kernels
+    assert_memory_limit_is_kept(crowd(600, bs_size), precoder=precoder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precoder, objective", [("wmmse", "sum_rate"), ("mmse", "least_power")])
+def test_designs_for_targets_keep_it_too(precoder, objective):
+    scenario = replace(crowd(300, 2.0), min_rates=0.01)
+    assert_memory_limit_is_kept(scenario, precoder=precoder, objective=objective)
+
+
+def assert_memory_limit_is_kept(scenario, **settings):
+    limit = 20e6
+    cb.solve(scenario, max_iterations=3, **settings)  # loads the kernels
     while True:
         tracemalloc.start()
         try:
-            cb.solve(scenario, precoder=precoder, memory_limit=limit, max_iterations=3)
+            cb.solve(scenario, memory_limit=limit, max_iterations=3, **settings)
         except ValueError as error:
             if "memory_limit" not in str(error):
                 raise

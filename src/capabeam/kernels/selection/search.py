@@ -196,7 +196,7 @@ def _selection_of(problem: Problem, iterate: Iterate) -> Selection:
 
     The trials' own results have not been iterated, so its rate is marked down by half the margin.
     """
-    rate, price = iterate.rate * (1 - margin_of(problem) / 2), price_of(iterate, problem.weights)
+    rate, price = iterate.rate * (1 - margin_of(problem) / 2), price_of(iterate)
     return Selection(iterate.uplink, iterate.stream_offsets, rate, price)
 
 

@@ -22,14 +22,15 @@ from .woodbury import Iterate, noise_factor_of, update_combiner
 
 @helper
 def mmse_combiners(
-    problem: Problem, received: Complexes, stream_offsets: Integers, negligible: float
+    problem: Problem, iterate: Iterate, received: Complexes, negligible: float
 ) -> tuple[Complexes, Integers]:
-    """The uplink that answers `received` (d, n), at unit power, and its stream offsets.
+    """The uplink of unit power that answers an iterate's `received`, and its stream offsets.
 
     Each user's streams are rotated so that W_k is diagonal. Those whose weighted rate is then
     `negligible` are dropped.
     """
-    mode_offsets, weights = problem.mode_offsets, problem.weights
+    mode_offsets, weights = problem.mode_offsets, iterate.weights
+    stream_offsets = iterate.stream_offsets
     uplink = dense.zeros(stream_offsets[-1], problem.max_modes)
     new_offsets = dense.indices(stream_offsets.size)
     for k in range(weights.size):
@@ -54,14 +55,12 @@ def mmse_combiners(
 
 
 @helper
-def _mse_times_uplink_gram(
-    problem: Problem, iterate: Iterate, received: Complexes, price: float
-) -> Complexes:
+def _mse_times_uplink_gram(iterate: Iterate, received: Complexes, price: float) -> Complexes:
     """``-M Q G / nu`` (d, n). M is gone, but its rows of user k are ``B_kk^H B_k / alpha_k``."""
     out = dense.matrix(received.shape[0], received.shape[1])
-    for k in range(problem.weights.size):
+    for k in range(iterate.weights.size):
         first, last = iterate.stream_offsets[k], iterate.stream_offsets[k + 1]
-        diagonal_block, weight = iterate.receivers[first:last, first:last], problem.weights[k]
+        diagonal_block, weight = iterate.receivers[first:last, first:last], iterate.weights[k]
         blas.product(diagonal_block, ADJOINT, received[first:last], PLAIN, out[first:last])
         dense.scale(out[first:last], -1 / (weight * math.sqrt(price)) if weight else 0.0)
     return out
@@ -85,8 +84,8 @@ def polite_water_filling(
     ``sqrt(alpha_k - 1 / g) e^H C^-1``. No gradient moves a stream that has no power, but this
     brings it back. All users move at once, so the rate can fall.
     """
-    mode_offsets, weights = problem.mode_offsets, problem.weights
-    correction = _mse_times_uplink_gram(problem, iterate, received, price)
+    mode_offsets, weights = problem.mode_offsets, iterate.weights
+    correction = _mse_times_uplink_gram(iterate, received, price)
     uplink = dense.zeros(problem.max_streams, problem.max_modes)
     new_offsets = dense.indices(weights.size + 1)
     for k in range(weights.size):
@@ -98,7 +97,7 @@ def polite_water_filling(
         channel = dense.matrix(bottom - top, bottom - top)
         blas.product(at_user[first:last], ADJOINT, at_user[first:last], PLAIN, channel)
         dense.scale(channel, 1 / weights[k] if weights[k] else 0.0)
-        dense.add(channel, 1 / price, problem.gram[top:bottom, top:bottom])
+        dense.add(channel, iterate.power / price, problem.gram[top:bottom, top:bottom])
         uplink_gram = iterate.uplink_gram[:, top:bottom]
         blas.add_product(uplink_gram, ADJOINT, correction[:, top:bottom], PLAIN, channel)
 

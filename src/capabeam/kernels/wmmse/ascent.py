@@ -4,6 +4,8 @@ It maximises the dual uplink's rate ``-sum_k alpha_k log det M_kk`` over Q, in c
 First it alternates between the two links (`alternation`), which settles the streams and their
 powers. What remains is a slow turning of the combiners, which L-BFGS (`lbfgs`) finishes. An
 iteration is one step of either kind, and is kept only if it raises the rate.
+
+Given a `Goal`, the same ascent maximises that goal's value in place of the rate: see `balancing`.
 """
 
 import enum
@@ -15,7 +17,9 @@ from ...runtime.intrinsics import CANCELLED, floats
 from ...runtime.jit import helper
 from .. import dense
 from .alternation import mmse_combiners, polite_water_filling
+from .balancing import iterate_at
 from .lbfgs import gradient_of, lbfgs_steps
+from .levels import Goal
 from .records import Problem, State
 from .woodbury import Iterate, price_of, received_of, update_beamformers
 
@@ -103,24 +107,31 @@ def _interference(received: Complexes, mode_offsets: Integers, stream_offsets: I
 
 @helper
 def _alternate(
-    problem: Problem, iterate: Iterate, update: Update, negligible: float
+    problem: Problem,
+    goal: Goal | None,
+    iterate: Iterate,
+    update: Update,
+    negligible: float,
+    queue: Integers,
 ) -> tuple[Iterate, Reals]:
     """Go to the downlink and back. Return the better iterate, and the downlink's interference."""
-    price = price_of(iterate, problem.weights)
+    price = price_of(iterate)
     received = received_of(iterate, price)
     interference = _interference(received, problem.mode_offsets, iterate.stream_offsets)
     if update == Update.WATER_FILLING:
         uplink, offsets = polite_water_filling(problem, iterate, received, price)
-        reached = update_beamformers(problem, uplink, offsets)
+        reached = iterate_at(problem, goal, iterate, uplink, offsets, queue)
         if reached.rate > iterate.rate:
             return reached, interference
-    uplink, offsets = mmse_combiners(problem, received, iterate.stream_offsets, negligible)
-    reached = update_beamformers(problem, uplink, offsets)
+    uplink, offsets = mmse_combiners(problem, iterate, received, negligible)
+    reached = iterate_at(problem, goal, iterate, uplink, offsets, queue)
     return reached if reached.rate > iterate.rate else iterate, interference
 
 
 @helper
-def ascend(problem: Problem, ascent: Ascent, stopping: Stopping, update: Update) -> Ascent:
+def ascend(
+    problem: Problem, ascent: Ascent, stopping: Stopping, update: Update, goal: Goal | None = None
+) -> Ascent:
     """Go on until the ascent is near enough the bound, converges, or has used up its iterations.
 
     It converges when a whole cycle gains less than the tolerance: one small step proves nothing.
@@ -141,7 +152,9 @@ def ascend(problem: Problem, ascent: Ascent, stopping: Stopping, update: Update)
         while alternating and iterations < limit and not queue[CANCELLED]:
             rate_before_step = iterate.rate
             negligible_stream = least_gain / iterate.stream_offsets[-1]
-            iterate, interference = _alternate(problem, iterate, update, negligible_stream)
+            iterate, interference = _alternate(
+                problem, goal, iterate, update, negligible_stream, queue
+            )
             if iterate.rate > rate_before_step:
                 history[iterations] = iterate.rate
                 iterations += 1
@@ -156,7 +169,9 @@ def ascend(problem: Problem, ascent: Ascent, stopping: Stopping, update: Update)
         if iterations < limit:
             cycle = history[iterations : min(iterations + _STEPS_A_CYCLE, limit)]
             negligible = (_NEGLIGIBLE_IF_CLOSE if is_close else _NEGLIGIBLE) * least_gain
-            iterate, taken = lbfgs_steps(problem, iterate, interference, negligible, cycle, queue)
+            iterate, taken = lbfgs_steps(
+                problem, goal, iterate, interference, negligible, cycle, queue
+            )
             iterations += taken
             # The streams have just been chosen, or are fixed, so a flat gradient is the end.
             if taken < cycle.size and (is_close or update == Update.NONE):

@@ -1,8 +1,8 @@
 """The closed-form precoders: maximum ratio, regularised zero forcing, and block diagonalisation.
 
-All three serve the modes that water-filling gives power, with ``V = H^H X``. X is diagonal for the
-first, and ``(G + d I)^-1`` for the second. For the third it is each user's columns of ``G^-1``, so
-that no other user receives them.
+All three serve the modes that water-filling for the objective gives power, with ``V = H^H X``. X is
+diagonal for the first, and ``(G + d I)^-1`` for the second. For the third it is each user's columns
+of ``G^-1``, so that no other user receives them.
 
 They work on the correlation R, which is the Gram matrix of those p modes at unit norm. A direction
 is a row y of coefficients on them. They receive ``y R``, and its power is ``y R y^H``. Other
@@ -23,7 +23,9 @@ from ...runtime.jit import helper, int64, twins
 from .. import dense
 from ..eigen import eigh
 from . import records
-from .water_filling import FAINTEST, water_fill, water_fill_users
+from .levels import goal_of, powers_for
+from .records import Objective
+from .water_filling import FAINTEST
 
 # Modes count as linearly dependent at this eigenvalue of their correlation: beamformers that
 # told them apart would be mostly rounding error.
@@ -92,8 +94,8 @@ def _whiten(correlation: Complexes) -> tuple[Complexes, int]:
 
 
 @helper
-def _regularised(chosen: Chosen) -> Complexes:
-    """The rows of ``(G + p I)^-1``, as directions (p, p) of unit power."""
+def _regularised(chosen: Chosen, power: float) -> Complexes:
+    """The rows of ``(G + p / power I)^-1``, as directions (p, p) of unit power."""
     size, (rows, rank) = chosen.modes.size, _whiten(chosen.correlation)
     # Combinations of modes that cancel add nothing to a beamformer but rounding error.
     directions, dependencies = dense.identity(size), dense.clone(rows[rank:])
@@ -101,7 +103,7 @@ def _regularised(chosen: Chosen) -> Complexes:
     blas.add_product(rows[rank:], ADJOINT, dependencies, PLAIN, directions)
     factor = dense.clone(chosen.correlation)
     for i in range(size):
-        factor[i, i] += size / chosen.gains[i] + _LOADING
+        factor[i, i] += size / (power * chosen.gains[i]) + _LOADING
     blas.cholesky(factor)
     blas.solve_left(factor, PLAIN, directions)
     blas.solve_left(factor, ADJOINT, directions)
@@ -198,37 +200,29 @@ def _design(problems: Records, all_users: Records, b: int, form: int) -> int:
     record = problems[b]
     users = records.users_of(record, all_users)
     mode_offsets, gains = records.mode_offsets_of(users), records.gains_of(record, users)
-    weights, caps = records.weights_and_caps(users)
-    wanted = water_fill_users(gains, mode_offsets, weights, caps).powers
+    goal, caps = goal_of(record, users), records.weights_and_caps(users)[1]
+    wanted, _ = powers_for(gains, mode_offsets, caps, goal)
     if form == Form.ZERO_FORCING:
-        # It nulls the modes that water-filling serves, and the strongest of every user with a
-        # weight. Nulling modes that carry nothing would make the rate depend on how many are kept.
-        for k in range(users.size):
-            wanted[mode_offsets[k]] += weights[k] * gains[mode_offsets[k]] > FAINTEST
+        # It nulls the modes that water-filling serves, and the strongest of every user whose rate
+        # counts. Nulling modes that carry nothing would make the rate depend on how many are kept.
+        is_for_sum = goal.objective == Objective.SUM_RATE or goal.objective == Objective.FLOORS
+        for k in range(users.size if is_for_sum else 0):
+            wanted[mode_offsets[k]] += goal.weights[k] * gains[mode_offsets[k]] > FAINTEST
     chosen = _choose(records.given_gram(record), mode_offsets, gains, wanted)
     size = chosen.modes.size
     directions, stream_gains = dense.identity(size), chosen.gains
     if form == Form.REGULARISED:
-        directions = _regularised(chosen)
+        directions = _regularised(chosen, record.budget_share)
     elif form == Form.ZERO_FORCING:
         stream_gains = dense.vector(size)
         nulled_user = _block_diagonalise(chosen, directions, stream_gains)
         if nulled_user >= 0:
             return nulled_user
-    powers = dense.vector(size)
-    water_fill(stream_gains, _weights_of_streams(chosen.offsets, weights), powers)
+    powers, _ = powers_for(stream_gains, chosen.offsets, caps, goal)
     _store(record, users, chosen, directions, powers)
+    if goal.objective == Objective.LEAST_POWER:
+        record.budget_share = dense.total(powers)
     return -1
-
-
-@helper
-def _weights_of_streams(offsets: Integers, weights: Reals) -> Reals:
-    """Each user's weight, once for each of its streams."""
-    repeated = dense.vector(offsets[-1])
-    for k in range(weights.size):
-        for i in range(offsets[k], offsets[k + 1]):
-            repeated[i] = weights[k]
-    return repeated
 
 
 @twins

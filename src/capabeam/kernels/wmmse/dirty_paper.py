@@ -1,4 +1,4 @@
-"""An upper bound on the weighted dirty-paper capacity, by iterative water-filling.
+"""The weighted dirty-paper capacity, by iterative water-filling: a bound, and a design.
 
 By duality, that capacity is the most of the dual uplink's weighted sum rate, with successive
 decoding. With the weights in falling order, and covariances S_k of total trace 1, that rate is
@@ -30,12 +30,14 @@ from ...runtime.jit import helper, int64, twins
 from .. import dense
 from ..eigen import eigh
 from . import records
-from .records import Problem
+from .records import Problem, State
+from .successive import store_successive
 from .water_filling import water_fill
 from .woodbury import uplink_covariance
 
-_DUALITY_GAP = 1e-5  # relative, from the tangent's bound down to the rate that is reached
-_HIGHEST_SNR = 1e12  # past this, rounding would swamp the gradient
+# Past this SNR, rounding would swamp the gradient. There is then no bound, and the covariances of a
+# design are found at this SNR.
+_HIGHEST_SNR = 1e12
 _PRECISION = 1e-15  # of a gradient, for each mode and each unit of SNR
 _NO_POWER = 1e-14  # a smaller eigenvalue of a covariance is rounding
 # A direction whose gradient is below this share of the steepest gets no power. Raising it to that
@@ -55,9 +57,8 @@ class Tangent(NamedTuple):
 
 
 @helper
-def _heaviest_first(record: Record, users: Records) -> Problem:
-    """The problem at its true SNR, with its users in falling order of weight."""
-    order = dense.falling_order(records.weights_and_caps(users)[0])
+def _heaviest_first(record: Record, users: Records, order: Integers, boost: float) -> Problem:
+    """The problem at `boost` times its true SNR, with its users in this `order`."""
     given_offsets, offsets = records.mode_offsets_of(users), dense.indices(users.size + 1)
     weights, rows = dense.vector(users.size), dense.indices(record.modes)
     amplitudes = dense.vector(record.modes)
@@ -66,7 +67,7 @@ def _heaviest_first(record: Record, users: Records) -> Problem:
         weights[k], offsets[k + 1] = user.weight, offsets[k] + user.modes
         for i in range(user.modes):
             rows[offsets[k] + i] = given_offsets[order[k]] + i
-            amplitudes[offsets[k] + i] = user.amplitude
+            amplitudes[offsets[k] + i] = user.amplitude * math.sqrt(boost)
     given, gram = records.given_gram(record), dense.matrix(rows.size, rows.size)
     for i in range(rows.size):
         for j in range(rows.size):
@@ -168,16 +169,15 @@ def _water_filled(
 
 
 @helper
-def _bound(problems: Records, all_users: Records, b: int, steps: int, queue: Integers) -> float:
-    record = problems[b]
-    users = records.users_of(record, all_users)
-    gains = records.gains_of(record, users)
-    peak = gains[dense.argmax(gains)]
-    # The other bound is 0 if no user with a weight has a path, and nothing is tighter than that.
-    if not record.bound or peak >= _HIGHEST_SNR:
-        return math.inf
-    problem = _heaviest_first(record, users)
-    here = _tangent(problem, dense.zeros(record.modes, record.max_modes))
+def _ascend(
+    problem: Problem, tolerance: float, history: Reals, queue: Integers
+) -> tuple[Tangent, float, int]:
+    """Step until the bound is within `tolerance` of the rate, or until `history` is full.
+
+    Return the last point, the bound, and the number of steps. `history` gets the best rate so far.
+    """
+    steps = history.size
+    here = _tangent(problem, dense.zeros(problem.gram.shape[0], problem.max_modes))
     rates, bound, length, taken = dense.vector(int64(_REMEMBERED_RATES)), math.inf, 1.0, 0
     while not queue[CANCELLED]:
         slopes, directions = _diagonalised(problem, here.gradients)
@@ -185,7 +185,7 @@ def _bound(problems: Records, all_users: Records, b: int, steps: int, queue: Int
         if not math.isfinite(here.rate + gap + slopes.sum()):  # a factorisation has failed
             break
         bound = min(bound, here.rate + gap)
-        if taken >= steps or bound - here.rate < _DUALITY_GAP * here.rate:
+        if taken >= steps or bound - here.rate < tolerance * here.rate:
             break
         step = _water_filled(problem, here.covariances, slopes, directions)
         dense.add(step, -1.0, here.covariances)
@@ -195,6 +195,7 @@ def _bound(problems: Records, all_users: Records, b: int, steps: int, queue: Int
             covariances = dense.clone(here.covariances)
             dense.add(covariances, length, step)
             there = _tangent(problem, covariances)
+            history[taken - 1] = max(history[max(taken - 2, 0)], there.rate)
             # The best length, if f were a parabola along the step.
             slope_there = dense.inner(step, there.gradients)
             best = length * slope_here / (slope_here - slope_there)
@@ -205,16 +206,60 @@ def _bound(problems: Records, all_users: Records, b: int, steps: int, queue: Int
                 here, length = there, best
                 break
             length = max(min(best, _LEAST_SHORTENING * length), _MOST_SHORTENING * length)
-    return bound + _PRECISION * record.modes * (1 + peak)
+    return here, bound, taken
+
+
+@helper
+def _capacity(
+    problems: Records,
+    all_users: Records,
+    b: int,
+    steps: int,
+    tolerance: float,
+    designs: bool,
+    queue: Integers,
+) -> float:
+    record = problems[b]
+    users = records.users_of(record, all_users)
+    gains = records.gains_of(record, users)
+    peak = gains[dense.argmax(gains)]
+    order = dense.falling_order(records.weights_and_caps(users)[0])
+    for place in range(users.size if designs else 0):
+        users[order[place]].place = place
+    # The other bound is 0 if no user with a weight has a path, and nothing is tighter than that.
+    if not record.bound or (peak >= _HIGHEST_SNR and not designs):
+        return math.inf
+    boost = min(
+        max(records.LOWEST_SNR / record.bound, 1.0) if designs else 1.0, _HIGHEST_SNR / peak
+    )
+    problem, history = _heaviest_first(record, users, order, boost), dense.vector(steps)
+    here, bound, taken = _ascend(problem, tolerance, history, queue)
+    if designs:
+        uplink, offsets = _uplink_of(problem, here.covariances)
+        store_successive(_heaviest_first(record, users, order, 1.0), uplink, offsets, record, users)
+        for i in range(taken):
+            records.stored_history(record)[i] = history[i]
+        record.iterations, record.value = taken, here.rate if boost == 1 else 0.0
+        record.state = State.RUNNING.value if taken == steps else State.CONVERGED.value
+    return bound + _PRECISION * record.modes * (1 + peak) if boost == 1 else math.inf
 
 
 @twins
-def bound_capacities(
-    queue: Integers, problems: Records, all_users: Records, steps: int, bounds: Reals
+def find_capacities(
+    queue: Integers,
+    problems: Records,
+    all_users: Records,
+    steps: int,
+    tolerance: float,
+    designs: bool,
+    bounds: Reals,
 ) -> None:
-    """An item is a problem: write its entry of `bounds` (B,), after at most so many `steps`."""
+    """An item is a problem: write its entry of `bounds` (B,), after at most so many `steps`.
+
+    If it `designs`, also store the beamformers and the order that reach the rate found.
+    """
     for _ in prange(queue[THREADS]):
         b = claim(queue)
         while b >= 0:
-            bounds[b] = _bound(problems, all_users, b, steps, queue)
+            bounds[b] = _capacity(problems, all_users, b, steps, tolerance, designs, queue)
             b = claim(queue)

@@ -11,8 +11,10 @@ from ...runtime.blas import PLAIN
 from ...runtime.intrinsics import CANCELLED, floats
 from ...runtime.jit import helper, int64
 from .. import dense
+from .balancing import iterate_at
+from .levels import Goal
 from .records import Problem
-from .woodbury import Iterate, update_beamformers
+from .woodbury import Iterate
 
 # Pairs (s, y) that are remembered: half a cycle of the ascent, which starts afresh with none.
 _MEMORY = 8
@@ -75,6 +77,7 @@ def _remembered(stack: Complexes, pair: int) -> Complexes:
 @helper
 def _line_search(
     problem: Problem,
+    goal: Goal | None,
     iterate: Iterate,
     gradient: Complexes,
     step: Complexes,
@@ -88,7 +91,7 @@ def _line_search(
         uplink = dense.clone(iterate.uplink)
         dense.add(uplink, 1.0, step)
         dense.normalise(uplink)
-        reached = update_beamformers(problem, uplink, iterate.stream_offsets)
+        reached = iterate_at(problem, goal, iterate, uplink, iterate.stream_offsets, queue)
         if reached.rate > iterate.rate:
             return reached
         dense.scale(step, _BACKTRACK_FACTOR)
@@ -98,6 +101,7 @@ def _line_search(
 @helper
 def lbfgs_steps(
     problem: Problem,
+    goal: Goal | None,
     start: Iterate,
     interference: Reals,
     negligible: float,
@@ -128,7 +132,7 @@ def lbfgs_steps(
             beta = dense.inner(_remembered(all_y, pair), step) / curvatures[pair % _MEMORY]
             dense.add(step, alphas[pair % _MEMORY] - beta, _remembered(all_s, pair))
 
-        reached = _line_search(problem, iterate, gradient, step, negligible, queue)
+        reached = _line_search(problem, goal, iterate, gradient, step, negligible, queue)
         if not reached.rate > iterate.rate:
             return iterate, taken
         s = dense.clone(reached.uplink)

@@ -16,7 +16,7 @@ from ...runtime.jit import helper, twins
 from .. import dense
 from ..eigen import eigh
 from . import records
-from .woodbury import rate_of
+from .rates import rate_in_order
 
 
 @helper
@@ -65,17 +65,18 @@ def _to_precoders(
     precoders, received = out[:streams], dense.matrix(streams, record.modes)
     blas.product(records.stored_coefficients(record)[:streams], PLAIN, modes, PLAIN, precoders)
     dense.normalise(precoders)
+    dense.scale(precoders, math.sqrt(record.budget_share))
     blas.product(precoders, PLAIN, modes, ADJOINT, received)
     for k in range(users.size):
         at_user = received[:, mode_offsets[k] : mode_offsets[k + 1]]
-        users[k].rate = rate_of(at_user, stream_offsets[k], stream_offsets[k + 1])
+        users[k].rate = rate_in_order(at_user, users, stream_offsets, k)
 
 
 @twins
 def to_precoders(
     queue: Integers, problems: Records, all_users: Records, modes: Complexes, out: Complexes
 ) -> None:
-    """An item is a problem: write ``V^H`` at unit power to `out` (B, d, Nt), and find its rates.
+    """An item is a problem: write ``V^H`` at its `budget_share` to `out` (B, d, Nt), and its rates.
 
     `modes` (B, n, Nt) is what `rotate_to_modes` left.
     """

@@ -8,7 +8,7 @@ import math
 
 from numba import prange
 
-from ..._support.arrays import Integers, Reals, Records
+from ..._support.arrays import Complexes, Integers, Reals, Records
 from ...runtime import blas
 from ...runtime.blas import PLAIN
 from ...runtime.intrinsics import THREADS, claim
@@ -21,6 +21,18 @@ from .woodbury import rate_of
 _WORTH_SKIPPING = 4
 # A power this close to its share differs by rounding, and scaling it would change no rate.
 _AT_THE_BUDGET = 3e-13
+
+
+@helper
+def rate_in_order(received: Complexes, users: Records, stream_offsets: Integers, k: int) -> float:
+    """User k's rate from what it receives (d, its modes), which may be overwritten.
+
+    Dirty-paper coding cancels the users who are encoded before it. Otherwise all places are equal.
+    """
+    for j in range(users.size):
+        if users[j].place < users[k].place:
+            dense.scale(received[stream_offsets[j] : stream_offsets[j + 1]], 0.0)
+    return rate_of(received, stream_offsets[k], stream_offsets[k + 1])
 
 
 @helper
@@ -44,7 +56,7 @@ def _measure(problems: Records, all_users: Records, owners: Integers, index: int
         power_terms[j, k] = dense.inner(coefficients[first:last, top:bottom], received[first:last])
     dense.scale(received, users[k].amplitude)
     # The slice gives it the type that other callers pass, so that `rate_of` compiles once.
-    users[k].rate = rate_of(received[:, : bottom - top], stream_offsets[k], stream_offsets[k + 1])
+    users[k].rate = rate_in_order(received[:, : bottom - top], users, stream_offsets, k)
 
 
 @twins

@@ -1,7 +1,8 @@
 """A batch of problems as two tables: one row for each problem, and one for each user.
 
-A problem is to maximise ``sum_k alpha_k log det(I + a_kk^H J_k^-1 a_kk)`` for a total power of 1.
-The tables hold what is given, what follows from that, and the design. Notation: see `__init__`.
+A problem is to maximise ``sum_k alpha_k log det(I + a_kk^H J_k^-1 a_kk)`` for a total power of 1,
+or to meet some other `Objective`. The tables hold what is given, what follows from that, and the
+design. Notation: see `__init__`.
 """
 
 import enum
@@ -20,7 +21,7 @@ from .water_filling import FAINTEST, WaterFilling, water_fill_users
 
 # Outside this range of SNR the objective drowns in rounding. A problem beyond it is designed
 # at the nearest SNR inside, and its rates are then computed at the true one.
-_LOWEST_SNR, _HIGHEST_SNR = 1e-7, 1e14
+LOWEST_SNR, _HIGHEST_SNR = 1e-7, 1e14
 # An optimum seldom has more streams than the channel has dimensions, but a start gains from spares.
 _STREAMS_A_DIMENSION = 2
 # With fewer streams, an iteration on all of them costs no more than finding the rank would save.
@@ -37,6 +38,16 @@ class State(enum.IntEnum):
     AT_BOUND = 1  # it is within the tolerance of the upper bound
     CONVERGED = 2
     CLOSED_FORM = 3
+    INFEASIBLE = 4  # it misses the users' floors
+
+
+class Objective(enum.IntEnum):
+    """What a design is for. `levels` says what each does with the users' targets."""
+
+    SUM_RATE = 0  # it ignores any targets
+    FLOORS = 1
+    MAX_MIN = 2
+    LEAST_POWER = 3
 
 
 USER = np.dtype(
@@ -46,9 +57,15 @@ USER = np.dtype(
         ("cap", np.int64),  # on streams
         ("weight", float),  # `complete` scales the largest of a problem to 1
         ("amplitude", float),  # the root of the budget over the noise
+        ("floor", float),  # on its rate
         # From `complete`:
         ("design_amplitude", float),  # the same, within the range that can be designed for
+        # For the design:
+        ("target", float),  # its floor; or its weight, for max-min fairness
+        ("alone", float),  # its rate if it had all the power that the design spends
         # From the design:
+        ("place", np.int64),  # in dirty-paper coding. It hears no user who has a lower one.
+        ("multiplier", float),  # the weight that its target implies
         ("streams", np.int64),
         ("idle_modes", np.int64),  # how many of its last modes have no coefficient
         ("rate", float),
@@ -74,6 +91,9 @@ PROBLEM = np.dtype(
         ("best_alone", float),  # the highest weighted rate of a user who has the whole budget
         ("work", float),  # roughly, the floating-point operations of one iteration
         # For the design:
+        ("objective", np.int64),  # an `Objective`
+        ("fraction_bound", float),  # on the fraction of their targets that all users can have
+        ("value_bound", float),  # on the value of its `levels.Goal`
         ("warm_start", np.int64),  # whether it starts from more than water-filled modes
         ("budget_share", float),  # that the design is to spend; `complete` sets it to 1
         ("max_iterations", np.int64),
@@ -84,6 +104,8 @@ PROBLEM = np.dtype(
         ("iterations", np.int64),
         ("state", np.int64),  # a `State`
         ("start_gap", float),  # from the first iterate to the bound, as a share of the bound
+        ("fraction", float),  # of their floors that a design for targets gives all users, up to 1
+        ("value", float),  # of its goal
     ]
 )
 
@@ -203,7 +225,7 @@ def complete(problems: Records, all_users: Records) -> None:
         filling = water_fill_users(gains, mode_offsets, weights, caps)
         record.bound, record.budget_share = filling.rate, 1.0
 
-        boost = max(_LOWEST_SNR / strongest, 1.0) if strongest > FAINTEST else 1.0
+        boost = max(LOWEST_SNR / strongest, 1.0) if strongest > FAINTEST else 1.0
         for k in range(users.size):
             factor = min(boost, _HIGHEST_SNR / max(gains[mode_offsets[k]], FAINTEST))
             users[k].design_amplitude = users[k].amplitude * math.sqrt(factor)

@@ -88,7 +88,7 @@ def store_ascent(problem: Problem, ascent: Ascent, record: Record, users: Record
     blas.copy(uplink, records.stored_uplink(record))
     coefficients = records.stored_coefficients(record)[: stream_offsets[-1]]
     times_uplink(iterate.receivers, problem.mode_offsets, uplink, stream_offsets, coefficients)
-    power = price_of(iterate, problem.weights)
+    power = price_of(iterate)
     records.scale_by_amplitudes(coefficients, users, 1 / math.sqrt(power) if power > 0 else 1.0)
 
 

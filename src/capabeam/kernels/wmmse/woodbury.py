@@ -47,10 +47,12 @@ class Iterate(NamedTuple):
 
     uplink: Complexes  # (d, m)
     stream_offsets: Integers
-    rate: float  # the weighted sum rate of the dual uplink
+    rate: float  # the weighted sum rate of the dual uplink, or the value of another goal
     uplink_gram: Complexes  # (d, n): Q G
     receivers: Complexes  # (d, d): B, which makes the uplink's weighted MMSE receivers B Q H
     mses: Reals  # (d,): each stream's mean squared error in the uplink
+    weights: Reals  # (K,): the problem's, or those that another goal implies
+    power: float  # the share of the budget in use. In the fields above, G is multiplied by it.
 
 
 class Whitened(NamedTuple):
@@ -237,6 +239,32 @@ def uplink_covariance(
     return uplink_gram, covariance
 
 
+@lean
+def invert_to_mse(covariance: Complexes) -> bool:
+    """From the lower triangle of Q G Q^H (d, d) to M, in place. Return False if that fails."""
+    dense.add_to_diagonal(covariance, 1.0)
+    failed = blas.cholesky(covariance)
+    blas.invert_cholesky(covariance)
+    dense.mirror(covariance)
+    return not failed
+
+
+@helper
+def whiten_errors(mse: Complexes, first: int, last: int, mses: Reals) -> float:
+    """Multiply one user's rows of M by L_k^-1, where ``M_kk = L_k L_k^H``, and write its `mses`.
+
+    Return its rate in the uplink, ``-log det M_kk``, or NaN if the factorisation fails.
+    """
+    for i in range(first, last):
+        mses[i] = mse[i, i].real
+    factor = dense.clone(mse[first:last, first:last])
+    rate = math.nan if blas.cholesky(factor) else 0.0
+    for i in range(last - first):
+        rate -= 2 * math.log(abs(factor[i, i].real))
+    blas.solve_left(factor, PLAIN, mse[first:last])
+    return rate
+
+
 @helper
 def update_beamformers(problem: Problem, uplink: Complexes, stream_offsets: Integers) -> Iterate:
     """The v update, for an `uplink` (d, m) of unit power.
@@ -250,26 +278,15 @@ def update_beamformers(problem: Problem, uplink: Complexes, stream_offsets: Inte
     """
     weights = problem.weights
     uplink_gram, mse = uplink_covariance(problem.gram, problem.mode_offsets, uplink, stream_offsets)
-    dense.add_to_diagonal(mse, 1.0)
-    rate = -math.inf if blas.cholesky(mse) else 0.0
-    blas.invert_cholesky(mse)
-    dense.mirror(mse)
-
+    rate = 0.0 if invert_to_mse(mse) else math.nan
     mses = dense.vector(uplink.shape[0])
     receivers = mse  # M is overwritten by B, one user's rows at a time
     for k in range(weights.size):
         first, last = stream_offsets[k], stream_offsets[k + 1]
-        for i in range(first, last):
-            mses[i] = mse[i, i].real
-        factor = dense.clone(mse[first:last, first:last])
-        if blas.cholesky(factor):
-            rate = -math.inf
-        for i in range(last - first):
-            rate -= 2 * weights[k] * math.log(abs(factor[i, i].real))
-        blas.solve_left(factor, PLAIN, receivers[first:last])
+        rate += weights[k] * whiten_errors(receivers, first, last, mses)
         dense.scale(receivers[first:last], math.sqrt(weights[k]))
     rate = rate if math.isfinite(rate) else -math.inf
-    return Iterate(uplink, stream_offsets, rate, uplink_gram, receivers, mses)
+    return Iterate(uplink, stream_offsets, rate, uplink_gram, receivers, mses, weights, 1.0)
 
 
 @helper
@@ -289,15 +306,15 @@ def times_uplink(
 
 
 @helper
-def price_of(iterate: Iterate, weights: Reals) -> float:
+def price_of(iterate: Iterate) -> float:
     """The price of power, nu: the derivative of the uplink's rate in the logarithm of the budget.
 
     It is also the power of the beamformers B Q H before they are scaled to the budget, which is
     ``tr B (M^-1 - I) B^H = sum_k alpha_k d_k - |B|^2``.
     """
     price = -dense.inner(iterate.receivers, iterate.receivers)
-    for k in range(weights.size):
-        price += weights[k] * (iterate.stream_offsets[k + 1] - iterate.stream_offsets[k])
+    for k, weight in enumerate(iterate.weights):
+        price += weight * (iterate.stream_offsets[k + 1] - iterate.stream_offsets[k])
     return price
 
 

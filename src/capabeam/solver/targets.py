@@ -1,0 +1,154 @@
+"""The driver of WMMSE for rate targets, which `kernels.wmmse.targets` pursues.
+
+With several modes a user, an ascent finds only a local optimum, which can be 15% short. What
+chooses streams well is the search for the sum rate. So where the gap to the bound stays open:
+
+1. Maximise the sum rate, at the weights that the best design's targets imply.
+2. Ascend from that design, and keep the result if it is the best so far.
+3. Stop if both steps have only found the best design again. Otherwise go back to 1. Unless
+   there is a new best design that is nearly as good, move the last weights towards the wanted
+   rates.
+
+One round takes the plain weights instead. Where users share directions, the sum rate has many
+optima near those weights, and implied weights tend to jump over them.
+"""
+
+import numpy as np
+
+from .._support.arrays import Array, Reals
+from ..kernels.wmmse.records import Objective, State
+from ..kernels.wmmse.targets import MET, meet_targets, pursue
+from ..runtime import threads
+from ..settings import Settings
+from .default import Starts, maximise, reserve_ascents
+from .problems import Problems
+
+# The ascent stops at this share of the tolerance, which leaves the rest for the way to the
+# downlink.
+_OF_THE_TOLERANCE = 0.5
+_EXPECTED_ITERATIONS = 10  # which only shares work between threads
+# Sum-rate designs that are tried at effort 0 and 1. Each further step of effort doubles them.
+_STARTS_AT_EFFORT_0, _STARTS = 2, 8
+# They are tried while the gap to the bound passes this, which each step of effort narrows tenfold.
+_OPEN_GAP, _NARROWING = 5e-3, 10.0
+# Values that differ by less than this share are taken for one optimum.
+_SAME_OPTIMUM = 1e-4
+# Of the logarithm of a weight. Over more than this factor of 1.6, a sum rate is far from linear.
+_LONGEST_STEP = 0.5
+# A design that the sum rate's own beats by more than this share is no guide to the right weights.
+_TRUSTED_EXCESS = 3e-3
+
+
+def wmmse(problems: Problems, settings: Settings, starts: Starts) -> dict[int, Exception]:
+    """The designer of the precoder "wmmse", for problems that have targets."""
+    table = problems.table
+    _reserve(problems, settings, starts)
+    _ascend(problems, settings)
+    is_convex = (table["max_modes"] == 1) & (table["objective"] != Objective.FLOORS)
+    if not is_convex.all():
+        _try_sum_rate_designs(problems, settings, ~is_convex)
+    mark_infeasible(problems)
+    is_at_bound = table["value"] >= (1 - settings.tolerance) * table["value_bound"]
+    table["state"][table["state"] == State.AT_BOUND] = State.CONVERGED
+    table["state"][is_at_bound & (table["fraction"] >= MET)] = State.AT_BOUND
+    return {}
+
+
+def set_powers(problems: Problems) -> None:
+    """Scale each user, until it has its target, or the common fraction of that."""
+    table = problems.table
+    arguments = table, problems.users
+    threads.share(meet_targets, table["work"], *arguments, wide=problems.wide(), heap=problems.heap)
+
+
+def mark_infeasible(problems: Problems) -> None:
+    """Mark the designs that cannot meet their floors."""
+    problems.table["state"][problems.table["fraction"] < MET] = State.INFEASIBLE
+
+
+def keep_better(problems: Problems, chosen: Array, candidates: Problems) -> Reals:
+    """Adopt each candidate that beats the design of its `chosen` problem; return the gains.
+
+    A design that meets its floors beats one that does not, whatever their values.
+    """
+    ours, theirs = problems.table[chosen], candidates.table
+    both_meet = (ours["fraction"] >= MET) & (theirs["fraction"] >= MET)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(
+            both_meet, theirs["value"] / ours["value"], theirs["fraction"] / ours["fraction"]
+        )
+    for i in np.flatnonzero(ratios > 1).tolist():
+        problems.adopt(chosen[i], candidates, i)
+    return ratios - 1
+
+
+def _reserve(problems: Problems, settings: Settings, starts: Starts) -> None:
+    table = problems.table
+    table["max_streams"] = table["allowed_streams"]  # every user with a target needs a stream
+    reserve_ascents(problems, settings, settings.effort, starts)
+
+
+def _ascend(problems: Problems, settings: Settings) -> None:
+    table, tolerance = problems.table, _OF_THE_TOLERANCE * settings.tolerance
+    work, arguments = _EXPECTED_ITERATIONS * table["work"], (table, problems.users, tolerance)
+    threads.share(pursue, work, *arguments, wide=problems.wide(), heap=problems.heap)
+    set_powers(problems)
+
+
+def _gaps(problems: Problems) -> Reals:
+    table = problems.table
+    with np.errstate(invalid="ignore"):
+        in_value = 1 - table["value"] / table["value_bound"]
+        in_fraction = 1 - table["fraction"] / table["fraction_bound"]
+    return np.where(table["fraction"] >= MET, in_value, in_fraction)
+
+
+def _try_sum_rate_designs(problems: Problems, settings: Settings, is_open: Array) -> None:
+    """Ascend from sum-rate designs too, for the problems that are open (B,)."""
+    effort, users, objective = settings.effort, problems.users, problems.table["objective"][0]
+    # The weights that the sum rate would have. Under max-min fairness, the given ones are targets.
+    plain_weights = np.sign(users["target"]) if objective == Objective.MAX_MIN else users["weight"]
+    weights, plain_step = users["multiplier"].copy(), 0 if objective == Objective.FLOORS else 1
+    for step in range(_STARTS << (effort - 1) if effort else _STARTS_AT_EFFORT_0):
+        is_open = is_open & (_gaps(problems) > _OPEN_GAP / _NARROWING**effort)
+        chosen, members = np.flatnonzero(is_open), is_open.repeat(problems.counts)
+        if not chosen.size:
+            return
+        designs = problems.part(chosen, (plain_weights if step == plain_step else weights)[members])
+        maximise(designs, settings, effort)
+        theirs = designs.measure()
+        candidates = _ascended_from(designs, problems.part(chosen), settings)
+        gains = keep_better(problems, chosen, candidates)
+
+        best = users[members]
+        ours = designs.sum_over_users(designs.users["weight"] * best["rate"])
+        agree = (abs(gains) <= _SAME_OPTIMUM) & (abs(theirs - ours) <= _SAME_OPTIMUM * ours)
+        is_open[chosen] = ~agree
+        is_guide = (gains > _SAME_OPTIMUM) & (theirs < (1 + _TRUSTED_EXCESS) * ours)
+        moved = _moved(designs, best["rate"])
+        weights[members] = np.where(is_guide.repeat(designs.counts), best["multiplier"], moved)
+
+
+def _moved(designs: Problems, wanted_rates: Reals) -> Reals:
+    """The weights of sum-rate designs, raised for the users who got less than is wanted.
+
+    At the right weights, a design's weighted sum rate has no excess over that of the wanted rates.
+    This is Polyak's step in the logarithms of the weights, which would just remove that excess if
+    it were linear in them.
+    """
+    weights = designs.users["weight"]
+    slopes = weights * (designs.users["rate"] - wanted_rates)
+    excess, norms = designs.sum_over_users(slopes), designs.sum_over_users(slopes**2)
+    lengths = np.divide(abs(excess), norms, out=np.zeros(len(designs)), where=norms > 0)
+    steps = np.clip(-lengths.repeat(designs.counts) * slopes, -_LONGEST_STEP, _LONGEST_STEP)
+    return weights * np.exp(steps)
+
+
+def _ascended_from(designs: Problems, candidates: Problems, settings: Settings) -> Problems:
+    """Give the `candidates` the ascents that start from the uplinks of sum-rate `designs`."""
+    _reserve(candidates, settings, ())
+    candidates.users["streams"] = designs.users["streams"]
+    for i in range(len(candidates)):
+        candidates.uplink(i)[:] = designs.uplink(i)
+    _ascend(candidates, settings)
+    return candidates
