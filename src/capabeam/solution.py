@@ -1,9 +1,10 @@
 """A solved scenario, and its continuous functions."""
 
+import dataclasses
 import enum
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 import scipy.linalg
 
 from ._support import checks
-from ._support.arrays import Array
+from ._support.arrays import Array, read_only
 from ._support.pickling import public
 from ._version import __version__
 from .channel import stored
 from .channel.functions import series
 from .channel.functions.beamformers import Beamformer
+from .channel.functions.field import checked_places, field_of
 from .channel.functions.series import Series, squeezed
-from .channel.prepared import unwrap
+from .channel.prepared import Channel, unwrap, wrap
 from .channel.reduction.grams import side_tables
 from .channel.reduction.orthonormal import unit_phases
 from .channel.reduction.reduced import Reduced, powers_of_users
@@ -26,7 +28,15 @@ from .channel.reduction.stages import finer_channel
 from .kernels.wmmse.woodbury import update_combiner
 from .report import Report
 from .runtime import pools
-from .scenario import Scenario, from_record, noise_of, resistance_of, same_geometry, to_record
+from .scenario import (
+    Scenario,
+    from_record,
+    noise_of,
+    resistance_of,
+    same_geometry,
+    sight_of,
+    to_record,
+)
 from .status import Status
 
 FORMAT = "capabeam-solution"
@@ -93,14 +103,28 @@ class Solution(Report):
     _freedom: Freedom = Freedom.NONE
     # The accuracy of the channel that gave the rates, if it is finer than `_channel`.
     _judged_at: float | None = None
-    _rows: dict[int, Array] = field(default_factory=dict, init=False)
+    _rows: dict[int, Array] = dataclasses.field(default_factory=dict, init=False)
     # The series of the user whose beamformer was last asked for: callers come back for more points.
-    _latest: dict[int, list[Series]] = field(default_factory=dict, init=False)
+    _latest: dict[int, list[Series]] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def method(self) -> str:
         """The name of the method."""
         return self._channel.method.name
+
+    @cached_property
+    def channel(self) -> Channel:
+        """The channel that it was designed on. Its `matrices` are the H_k of `precoders`."""
+        return wrap(self._channel)
+
+    @cached_property
+    def precoders(self) -> list[Array]:
+        """The beamformers as K matrices V_k (N, d_k): user k receives ``H_k V_j`` of user j."""
+        channel = self._channel
+        with pools.serial_blas():
+            received = coefficients_of(self) @ channel.precise_gram
+            columns = read_only(channel.basis.from_modes @ received.conj().T)
+        return np.split(columns, self.streams.cumsum()[:-1], axis=1)
 
     @property
     def lost_power(self) -> float | None:
@@ -140,6 +164,18 @@ class Solution(Report):
             adjoint = scipy.linalg.solve(factor.conj().T, weighted)
             terms = channel.functions.receive[k].combined(adjoint.conj() / deviation)
             return squeezed(series.synthesise(terms, channel.method, points))
+
+    def field(self, k: int, points: Any) -> Array:
+        """The field of user k's streams: from points (n, 3) in space, in metres, to (n, 3, d_k).
+
+        It is ``int h(r, s) v_k(s) ds`` along x, y and z, in V/m. It includes the scatterers, and
+        its direct path has user k's `line_of_sight`. For SPDA it is the sum over the elements.
+        """
+        self._streams_of(k)
+        points, sight = checked_places(self.scenario, points), sight_of(self.scenario)[int(k)]
+        with pools.serial_blas():
+            channel, terms = self._channel, self._conjugate_beamformer(k)
+            return field_of(self.scenario, channel.method, terms, sight, points, channel.accuracy)
 
     def fourier_coefficients(self, k: int) -> Array:
         """The Fourier method's coefficients of v_k: (2 Nx + 1, 2 Ny + 1, d_k), from n = -N."""

@@ -28,7 +28,7 @@ def test_it_bounds_the_weighted_capacity_however_early_it_stops(weights, steps, 
         return -(weights[heavy] * alone + weights[light] * (both - alone)) / np.log(2)
 
     capacity = -minimize_scalar(loss, bounds=(0, 20), method="bounded", options={"xatol": 1e-9}).fun
-    monkeypatch.setattr(capacity, "_MOST_STEPS", steps)
+    monkeypatch.setattr("capabeam.solver.capacity._MOST_STEPS", steps)
     result = cb.wmmse(channels, 20.0, 1.0, weights, bound="dpc")
     assert result.weighted_sum_rate <= capacity * (1 + 1e-6)
     assert capacity <= result.upper_bound <= capacity * (1.2 if steps == 1 else 1 + 1e-4)

@@ -20,7 +20,7 @@ def write_table(path: FileName, columns: Mapping[str, Array]) -> None:
         return
     with replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
         writer = csv.writer(text)
-        writer.writerow(columns)
+        writer.writerow(map(_cell, columns))
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         writer.writerows(map(_cell, row) for row in rows)
 

@@ -45,6 +45,7 @@ def warm_twins(parallel: bool) -> None:
         evaluate(_CROWD, beamformers_of(solution))
         solve(paper_scenario(users=4), algorithm="published", max_iterations=1)
         solution.combiner(0, [[0.0, 0.0]])
+        solution.field(0, np.linspace([0, 0, 20], [0, 0, 21], 400))
         scattered = paper_scenario(0, frequency=2.4e9, scatterers=20)
         solution = solve(scattered, "fourier", "mrt")
         evaluate(scattered, beamformers_of(solution), "fourier")

@@ -27,7 +27,7 @@ _began_as: dict[str, str] = {}
 
 
 class Function:
-    """A scheme or a draw. It pickles as its code, so that a worker needs no copy of its file."""
+    """A scheme, a metric or a draw. It pickles as its code, so workers need not have its file."""
 
     def __init__(self, given: str | Callable[..., Any]) -> None:
         self.name = given if isinstance(given, str) else name_of(given)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,19 @@ _SAME_CHANNEL -= set(names_of("channel"))
 _NOT_STORED = "functions", "receivers"
 
 
+def metric_key(name: str) -> str:
+    """How `Spec.functions` and messages know a metric."""
+    return f"the metric {name!r}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """A checked specification in SI units. A point is one combination of the varied settings.
 
-    `functions` holds the caller's schemes and draw, by name. A stored run has only the names.
-    `receivers` says where each varied key goes: to `SOLVER`, or to `SCENARIO` and so to any draw. A
-    stored run does not need that.
+    `functions` holds the caller's schemes and draw by name, and each metric by its `metric_key`. A
+    stored run has only the names.
+    `receivers` says where each varied key goes: to `SOLVER`, to `SCENARIO` and so to any draw, or
+    to some of the `functions`. A stored run does not need that.
     """
 
     seed: int
@@ -42,6 +49,7 @@ class Spec:
     vary: dict[str, list[Any]]
     solver: dict[str, Any]
     draw: str | None = None
+    metrics: dict[str, str] | None = None  # from each one's name to that of its function
     functions: dict[str, Function] = dataclasses.field(default_factory=dict)
     receivers: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
@@ -55,8 +63,9 @@ class Spec:
     def groups(self) -> list[list[int]]:
         """The indices of the points, grouped by channel."""
         groups: dict[str, list[int]] = {}
-        for index, point in enumerate(self.points):
-            geometry = [value for key, value in point.items() if key not in _SAME_CHANNEL]
+        for index in range(len(self.points)):
+            drawn = self.varied_for(SCENARIO, index) | self.varied_for(SOLVER, index)
+            geometry = [value for key, value in drawn.items() if key not in _SAME_CHANNEL]
             groups.setdefault(repr(geometry), []).append(index)
         return list(groups.values())
 
@@ -70,6 +79,11 @@ class Spec:
         usual = {key: [SOLVER if key in SOLVER_KEYS else SCENARIO] for key in self.vary}
         receivers = usual | self.receivers
         return {key: v for key, v in self.points[point].items() if receiver in receivers[key]}
+
+    def function_at(self, name: str, point: int) -> Callable[..., Any]:
+        """A scheme or a metric, with the varied settings that go to it."""
+        function, settings = self.functions[name].load(), self.varied_for(name, point)
+        return partial(function, **settings) if settings else function
 
     def settings(self, point: int) -> dict[str, Any]:
         """What describes a point's scenarios."""
@@ -101,7 +115,7 @@ class Spec:
         return {key: value for key, value in given.items() if OWNERS.get(key, method) == method}
 
     def record(self) -> dict[str, Any]:
-        """What a run stores. Without a draw, it has the keys of version 1."""
+        """What a run stores. Without a draw and metrics, it has the keys of version 1."""
         names = (field.name for field in dataclasses.fields(self) if field.name not in _NOT_STORED)
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 

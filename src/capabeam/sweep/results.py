@@ -115,15 +115,29 @@ def load_sweep(path: FileName) -> dict[str, Array]:
     columns["drop"] = column("drop_index", int)
     columns |= {name: column(name, str) for name in ("method", "precoder")}
     columns |= {name: column(name, float) for name in ("sum_rate", "weighted_sum_rate")}
-    rates = [json.loads(row.rates) for row in rows]
-    for k in range(max(map(len, rates), default=0)):
-        columns[f"rate_{k}"] = np.array([own[k] if k < len(own) else np.nan for own in rates])
+    columns |= _by_user("rate", [json.loads(row.rates) for row in rows])
     rest = {"upper_bound": float, "status": str, "iterations": int, "seconds": float, "error": str}
     columns |= {name: column(name, kind) for name, kind in rest.items()}
     for name in OCCASIONAL:
         if name not in columns and any(getattr(row, name) is not None for row in rows):
             columns[name] = column(name, float)
+    measured = [json.loads(row.metrics or "{}") for row in rows]
+    for name in spec.metrics or ():
+        values = [own.get(name, math.nan) for own in measured]
+        lists = [value if isinstance(value, list) else [] for value in values]
+        numbers = np.array([math.nan if isinstance(value, list) else value for value in values])
+        if np.isfinite(numbers).any() or not any(lists):
+            columns[name] = numbers
+        columns |= _by_user(name, lists)
     return columns | {"format_version": np.full(len(rows), TABLE_VERSION)}
+
+
+def _by_user(name: str, lists: list[list[float]]) -> dict[str, Array]:
+    """A column for each user, from a list for each row. A user that a row lacks has NaN."""
+    return {
+        f"{name}_{k}": np.array([own[k] if k < len(own) else np.nan for own in lists])
+        for k in range(max(map(len, lists), default=0))
+    }
 
 
 def _setting(values: list[Any]) -> Array:

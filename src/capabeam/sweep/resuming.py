@@ -91,7 +91,8 @@ def _sources_after(
     """The failed rows that changed functions get to try again, and the digests to store."""
     known, retries = _sources(run, spec), []
     for name in changed:
-        rows = [row for row in run.rows() if name in (spec.draw, row.precoder)]
+        is_scheme = name in spec.precoders
+        rows = [row for row in run.rows() if row.precoder == name or not is_scheme]
         if known[name][-1] != spec.functions[name].digest:
             retries += [row._replace(status=LOST) for row in rows if row.status == FAILED]
         if all(row.sum_rate is None for row in rows):

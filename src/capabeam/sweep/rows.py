@@ -32,9 +32,10 @@ class Row(NamedTuple):
     spent: float | None = None
     objective_value: float | None = None
     objective_bound: float | None = None
+    metrics: str | None = None  # JSON: from each metric's name to a number, or a list of them
 
 
-OCCASIONAL = Row._fields[Row._fields.index("error") + 1 :]
+OCCASIONAL = Row._fields[Row._fields.index("error") + 1 : Row._fields.index("metrics")]
 # A draw's varied key may have one of these names, since that ran before they were columns.
 OF_THE_OBJECTIVE = ("spent", "objective_value", "objective_bound")
 
@@ -45,5 +46,6 @@ def objective_value(row: Row) -> float | None:
 
 
 def is_column(name: str) -> bool:
-    """Whether the table of results uses this name for something other than a varied setting."""
-    return name in Row._fields or bool(re.fullmatch(r"drop|format_version|rate_\d+", name))
+    """Whether every version of the table of results uses this name for a column of its own."""
+    released = Row._fields[: Row._fields.index("spent")]
+    return name in released or bool(re.fullmatch(r"drop|format_version|rate_\d+", name))

@@ -43,7 +43,8 @@ def run_sweep(
     Parameters
     ----------
     spec : path or dict
-        The specification; see docs/sweeps.md. In a dict, `precoders` and `draw` may be functions.
+        The specification; see docs/sweeps.md. In a dict, `precoders`, `metrics` and `draw` may hold
+        functions.
     out : path
         The SQLite file. Read it with `load_sweep`.
     workers : int, optional

@@ -21,6 +21,9 @@ Words = str | Sequence[str]
 Cell = tuple[int, ...]  # an index into each of `dimensions`
 
 
+BOUND = "bound"  # stands for a precoder, in a figure that shows the bounds
+
+
 class Sample(NamedTuple):
     """One drop's values, or None if it failed or is left out."""
 
@@ -60,14 +63,19 @@ QUANTITIES = {
     "user_rate": Quantity("User rate", "bit/s/Hz", lambda row: json.loads(row.rates)),
     "time": Quantity("Time of a solve", "s", lambda row: row.seconds),
     "gap": Quantity("Relative gap to the bound", "", _gap),
+    "upper_bound": Quantity("Upper bound", "bit/s/Hz", lambda row: row.upper_bound),
     "spent": Quantity("Power spent", "", _spent, needs_floors_met=True),
     "objective_value": Quantity("Objective's value", "", objective_value, needs_floors_met=True),
 }
 
 
 def quantity_of(run: Store, name: str) -> Quantity:
-    """One of `QUANTITIES`, with the title and the unit that it has in this run."""
-    quantity, spec = QUANTITIES[checks.choice("quantity", name, QUANTITIES)], run.spec
+    """One of `QUANTITIES` or a metric, with the title and the unit that it has in this run."""
+    spec = run.spec
+    if checks.choice("quantity", name, [*QUANTITIES, *(spec.metrics or ())]) not in QUANTITIES:
+        title = (name[0].upper() + name[1:]).replace("_", " ")
+        return Quantity(title, "", lambda row: json.loads(row.metrics)[name])
+    quantity = QUANTITIES[name]
     objectives = {spec.objective_at(point) for point in range(len(spec.points))}
     if name == "objective_value" and objectives == {"sum_rate"}:
         return quantity._replace(title="Weighted sum rate", unit="bit/s/Hz")
@@ -82,6 +90,23 @@ def quantity_of(run: Store, name: str) -> Quantity:
     return quantity
 
 
+def bound_of(run: Store, name: str) -> Callable[[Any], float]:
+    """From a row to the bound on this quantity."""
+    objectives = {run.spec.objective_at(point) for point in range(len(run.spec.points))}
+    if name == "objective_value" or (name == "spent" and objectives == {"least_power"}):
+        return lambda row: row.upper_bound if row.objective_bound is None else row.objective_bound
+    solved = (row for row in run.rows() if row.sum_rate is not None)
+    if name == "weighted_sum_rate" or (
+        name == "sum_rate"
+        and all(math.isclose(r.sum_rate or 0, r.weighted_sum_rate or 0) for r in solved)
+    ):
+        return lambda row: row.upper_bound
+    raise ValueError(
+        f"this run has no bound on {name}; draw the bound with quantity 'weighted_sum_rate' or "
+        "'objective_value'"
+    )
+
+
 def dimensions(spec: Spec) -> dict[str, list[Any]]:
     """All that tells a run's rows apart, but for the drop."""
     return {"precoder": spec.precoders, "method": spec.methods, **spec.vary}
@@ -94,9 +119,16 @@ def short_names(names: Sequence[str]) -> list[str]:
 
 
 def samples_of(
-    run: Store, quantity: Quantity, curves: Words | None, baseline: Words | None
+    run: Store,
+    quantity: Quantity,
+    curves: Words | None,
+    baseline: Words | None,
+    bound: Callable[[Any], float] | None = None,
 ) -> dict[Cell, Samples]:
-    """The samples of the cells that `curves` names, less those of `baseline` on the same drops."""
+    """The samples of the cells that `curves` names, less those of `baseline` on the same drops.
+
+    With a row's `bound`, each method also gets a cell past its precoders, with their tightest one.
+    """
     spec = run.spec
     points = list(np.ndindex(*map(len, spec.vary.values())))
     cells: dict[Cell, Samples] = {}
@@ -106,7 +138,14 @@ def samples_of(
         is_left_out = row.sum_rate is None or (is_infeasible and quantity.needs_floors_met)
         sample = Sample(None if is_left_out else np.atleast_1d(quantity.of(row)), is_infeasible)
         cells.setdefault((*cell, *points[row.point]), {})[row.drop_index] = sample
+        if bound and not is_left_out:
+            own = cells.setdefault((len(spec.precoders), cell[1], *points[row.point]), {})
+            known, value = own.get(row.drop_index), np.array([bound(row)])
+            if known is None or _distance(value, sample) < _distance(known.values, sample):
+                own[row.drop_index] = Sample(value, False)
     wanted = _named(spec, "curves", curves)
+    if 0 in wanted:
+        wanted[0].append(len(spec.precoders))
     chosen = {c: own for c, own in cells.items() if all(c[i] in wanted[i] for i in wanted)}
     if baseline is None:
         return chosen
@@ -118,6 +157,10 @@ def samples_of(
         )
     bases = {c: tuple(named.get(i, [own])[0] for i, own in enumerate(c)) for c in chosen}
     return {c: _less(chosen[c], cells.get(base, {})) for c, base in bases.items() if base != c}
+
+
+def _distance(bound: Any, sample: Sample) -> float:
+    return float(abs(bound - sample.values).sum())
 
 
 def _less(ours: Samples, theirs: Samples) -> Samples:

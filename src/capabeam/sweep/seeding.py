@@ -13,10 +13,11 @@ _TURN = threading.RLock()
 
 
 class Role(enum.IntEnum):
-    """A drop's draw and its schemes get independent numbers. 0 would repeat those of `rng`."""
+    """A drop's draw, schemes and metrics get independent numbers. 0 would repeat those of `rng`."""
 
     DRAW = 1
     SCHEME = 2
+    METRIC = 3
 
 
 @contextlib.contextmanager

@@ -27,16 +27,17 @@ from ..solver.precoders import (
     check_targets,
     readers_of,
 )
+from . import metrics
 from .callers import NAME, Function, searching
-from .plan import GRID_KEYS, SOLVER, SOLVER_KEYS, Spec
-from .routing import receivers_of
+from .plan import GRID_KEYS, SCENARIO, SOLVER, SOLVER_KEYS, Spec, metric_key
+from .routing import SCENARIO_KEYS, receivers_of
 from .rows import OF_THE_OBJECTIVE, is_column
 
 FORMAT_VERSION = 1
 
 Source = FileName | Mapping[str, Any]
 
-_KEYS = ("seed", "drops", "methods", "precoders", "draw", "scenario", "vary", "solver")
+_KEYS = ("seed", "drops", "methods", "precoders", "draw", "metrics", "scenario", "vary", "solver")
 _MAX_POINTS, _MAX_DROPS = 10_000, 10**9
 
 
@@ -65,7 +66,13 @@ def load_spec(source: Source) -> Spec:
             _precoder(given, functions) for given in _listed(table, "precoders", DEFAULT.name)
         ]
         draw = None if table.get("draw") is None else _function("draw", table["draw"], functions)
-        receivers = {key: receivers_of(key, vary[key], functions.get(draw or "")) for key in vary}
+        named = keys.checked_table("metrics", table.get("metrics", {}))
+        metrics.check_names(named, [str(key).removesuffix("_deg") for key in vary] + list(vary))
+        names = {name: _metric(name, given, functions) for name, given in named.items()}
+        drawing = functions.get(draw or "")
+        receivers = {
+            key: receivers_of(key, vary[key], precoders, drawing, functions) for key in vary
+        }
         spec = Spec(
             seed=whole_number("seed", table.get("seed", 0), 0, math.inf),
             drops=whole_number("drops", table["drops"], 1, _MAX_DROPS),
@@ -77,6 +84,7 @@ def load_spec(source: Source) -> Spec:
             vary=_varied(vary, receivers, bool(draw)),
             solver={key: _for_solver(key, value) for key, value in solver.items()},
             draw=draw,
+            metrics=names or None,
             functions=functions,
             receivers=receivers,
         )
@@ -104,8 +112,21 @@ def _precoder(given: Any, functions: dict[str, Function]) -> str:
     return checks.choice("precoder", given, PRECODERS)
 
 
+def _metric(name: str, given: Any, functions: dict[str, Function]) -> str:
+    """Add a metric, and return the name of its function."""
+    functions[metric_key(name)] = function = _checked_function(metric_key(name), given)
+    return function.name
+
+
 def _function(role: str, given: Any, functions: dict[str, Function]) -> str:
-    """Add one of the caller's functions, and return its name."""
+    """Add a scheme or a draw, and return its name."""
+    function = _checked_function(role, given)
+    if functions.setdefault(function.name, function) is not function:
+        raise ValueError(f"{function.name} is named twice; keep one, or set each one's __name__")
+    return function.name
+
+
+def _checked_function(role: str, given: Any) -> Function:
     if not callable(given) and not (
         isinstance(given, str) and NAME.fullmatch(given) and ".py:" not in given
     ):
@@ -113,10 +134,7 @@ def _function(role: str, given: Any, functions: dict[str, Function]) -> str:
             f'{role} must be a function, or its name as "module:function", such as '
             f'"my_code:greedy" for my_code.py; got {given!r}'
         )
-    function = Function(given)
-    if functions.setdefault(function.name, function) is not function:
-        raise ValueError(f"{function.name} is named twice; keep one, or set each one's __name__")
-    return function.name
+    return Function(given)
 
 
 def _varied(
@@ -124,8 +142,9 @@ def _varied(
 ) -> dict[str, list[Any]]:
     varied = {}
     for key, values in table.items():
-        if not drawn:
-            checks.choice("key of [vary]", key, (*keys.SETTINGS, "max_rotation_deg", *SOLVER_KEYS))
+        is_for_preset = SCENARIO in receivers[key] and not drawn
+        if is_for_preset:
+            checks.choice("key of [vary]", key, (*SCENARIO_KEYS, *SOLVER_KEYS))
         elif key in OF_THE_OBJECTIVE:
             doubt(f"vary.{key} hides the column of results that has this name; give it another")
         elif not str(key).isidentifier() or is_column(key):
@@ -134,10 +153,16 @@ def _varied(
         values = values.tolist() if hasattr(values, "tolist") else values
         if not isinstance(values, list | tuple | range):
             raise ValueError(f"vary.{key} must be a list of values, got {values!r}")
-        name = key if drawn else key.removesuffix("_deg")
+        name = key.removesuffix("_deg") if is_for_preset else key
         if name in varied:
             raise ValueError(f"vary.{name} is given twice; keep one")
-        parse = _for_solver if SOLVER in receivers[key] else _for_draw if drawn else _for_scenario
+        parse = (
+            _for_solver
+            if SOLVER in receivers[key]
+            else _for_scenario
+            if is_for_preset
+            else _for_draw
+        )
         varied[name] = _distinct(f"vary.{key}", [parse(key, value) for value in values])
     points = math.prod(map(len, varied.values()))
     if points > _MAX_POINTS:
@@ -157,7 +182,7 @@ def _for_draw(key: str, value: Any) -> Any:
     except (AttributeError, TypeError, ValueError):
         raise ValueError(
             f"{key} must be finite numbers, text or lists, which a run can store; got {value!r}. "
-            "Give the draw other objects with functools.partial"
+            "Give a function other objects with functools.partial"
         ) from None
     if key in keys.SETTINGS and not key.endswith("polarization") and '"' in json.dumps(value):
         with contextlib.suppress(ValueError):
@@ -267,8 +292,9 @@ def _check_call(spec: Spec, name: str, function: Any) -> None:
         signature = inspect.signature(function)
     except ValueError:  # compiled code may have none
         return
-    settings = spec.settings(0) if name == spec.draw else {}
-    arguments = ["rng"] if name == spec.draw else ["scenario", "channel"]
+    settings = spec.settings(0) if name == spec.draw else spec.varied_for(name, 0)
+    arguments = ["scenario", "channel"] if name in spec.precoders else ["solution"]
+    arguments = ["rng"] if name == spec.draw else arguments
     for key in signature.parameters.keys() & spec.varied_for(SOLVER, 0).keys():
         if name == spec.draw:
             raise ValueError(f"vary.{key} goes to the solver, not to {name}; rename its argument")

@@ -31,7 +31,7 @@ _TABLES = (
         method TEXT NOT NULL, precoder TEXT NOT NULL, status TEXT NOT NULL,
         sum_rate REAL, weighted_sum_rate REAL, upper_bound REAL, rates TEXT NOT NULL,
         iterations INTEGER NOT NULL, seconds REAL NOT NULL, error TEXT NOT NULL,
-        {"".join(f"{name} REAL, " for name in OCCASIONAL)}
+        {"".join(f"{name} REAL, " for name in OCCASIONAL)} metrics TEXT,
         PRIMARY KEY (drop_index, point, method, precoder)
     ) WITHOUT ROWID""",
 )

@@ -15,13 +15,15 @@ from ..channel.grid import Grid
 from ..channel.prepared import Channel, wrap
 from ..channel.reduction.stages import reduce
 from ..pipeline.designing import Request
+from ..pipeline.route import Solved
 from ..pipeline.solving import outcomes, reason, request_of
 from ..pipeline.warmup import warm_solver
 from ..runtime import pools, threads
 from ..scenario import Scenario, caps_of, checked_scenario, noise_of, same_geometry
 from ..solution import Solution
 from ..solver.precoders import DEFAULT
-from .plan import Spec
+from .metrics import checked_value
+from .plan import Spec, metric_key
 from .rows import FAILED, LOST, OCCASIONAL, Row, Task
 from .seeding import Role, seeded
 
@@ -62,21 +64,48 @@ def _run_group(spec: Spec, tasks: list[Task]) -> list[Row]:
         for (i, point), precoder in itertools.product(enumerate(points), spec.precoders):
             request, scenarios = _request(spec, point, method, precoder), [own[i] for own in drawn]
             began = time.perf_counter()
-            if precoder in spec.functions:
-                fields = {}
-                for b, (drop, _) in enumerate(tasks):
-                    with seeded(spec.seed, drop, Role.SCHEME):
-                        ((_, outcome),) = outcomes(request, [scenarios[b]], [channels[b]])
-                    fields[b] = _fields(outcome)
-            else:
-                fields = {b: _fields(own) for b, own in outcomes(request, scenarios, channels)}
+            drops, fields, in_metrics = [drop for drop, _ in tasks], {}, 0.0
+            for b, outcome in _solved(spec, request, drops, scenarios, channels):
+                fields[b] = _fields(outcome)
+                if spec.metrics and isinstance(outcome, Solution):
+                    solved_at = time.perf_counter()
+                    fields[b] = _with_metrics(fields[b], spec, point, drops[b], outcome)
+                    in_metrics += time.perf_counter() - solved_at
             fields |= {b: _fields(s) for b, s in enumerate(scenarios) if isinstance(s, Exception)}
-            seconds = (share + time.perf_counter() - began) / len(drawn)
+            seconds = (share + time.perf_counter() - began - in_metrics) / len(drawn)
             rows += [
                 Row(drop, point, method, precoder, seconds=seconds, **fields[b])
                 for b, (drop, _) in enumerate(tasks)
             ]
     return rows
+
+
+def _solved(
+    spec: Spec, request: Request, drops: list[int], scenarios: list[Any], channels: list[Any]
+) -> Solved:
+    """As a batch; or for a scheme, one drop at a time with that drop's random numbers."""
+    if request.precoder.scheme is None:
+        yield from outcomes(request, scenarios, channels)
+        return
+    for b, drop in enumerate(drops):
+        with seeded(spec.seed, drop, Role.SCHEME):
+            ((_, outcome),) = outcomes(request, [scenarios[b]], [channels[b]])
+        yield b, outcome
+
+
+def _with_metrics(
+    fields: dict[str, Any], spec: Spec, point: int, drop: int, solution: Solution
+) -> dict[str, Any]:
+    """A row's `fields` with its metrics; or, if one of those fails, the fields of a failure."""
+    values = {}
+    for name in spec.metrics or ():
+        try:
+            with seeded(spec.seed, drop, Role.METRIC):
+                value = spec.function_at(metric_key(name), point)(solution)
+            values[name] = checked_value(value, len(solution.rates))
+        except Exception as error:
+            return _fields(error) | {"error": f"{metric_key(name)} failed: {reason(error)}"}
+    return fields | {"metrics": json.dumps(values)}
 
 
 def _drawn(spec: Spec, point: int, drop: int) -> Scenario | Exception:
@@ -90,7 +119,7 @@ def _request(spec: Spec, point: int, method: str, precoder: str = DEFAULT.name) 
     keywords = spec.keywords(point, method, precoder)
     if "grid" in keywords:
         keywords["grid"] = Grid(**keywords["grid"])
-    scheme = spec.functions[precoder].load() if precoder in spec.functions else precoder
+    scheme = spec.function_at(precoder, point) if precoder in spec.functions else precoder
     return request_of(method, scheme, keywords.pop("accuracy", None), keywords)
 
 

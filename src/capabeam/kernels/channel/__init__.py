@@ -11,4 +11,5 @@ centre of the far end. What is left, the envelope g, is smooth.
 A link's record passes through `survey`, `axis_bases`, `expansion` and `compression`. `side_tables`
 and `gram_blocks` then integrate the links of one aperture against each other. A baseline's link, or
 one beside scatterers, is compressed by `seen_modes`, in the coordinates that `link_ends` finds.
+`field` treats any point in space as the far end of a link.
 """
