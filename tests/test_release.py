@@ -73,6 +73,17 @@ def test_pickles_open_whole_and_pickle_again(release):
             assert_holds(surface.values(twin), then)
 
 
+@pytest.mark.parametrize("name", ["solution-spda", "result", "batch-result", "batch-solution"])
+def test_old_results_gain_the_fields_of_an_objective(release, name):
+    if not (release / f"{name}.pickle").exists():
+        pytest.skip("that release had no such class")
+    old = unpickled(release, name)
+    budget = 10.0 if "result" in name else cb.load_scenario(surface.SCENARIO_FILE).budget
+    assert old.spent == pytest.approx(budget) and old.order is None
+    np.testing.assert_array_equal(old.objective_value, old.weighted_sum_rate)
+    np.testing.assert_array_equal(old.objective_bound, old.upper_bound)
+
+
 def test_unpickled_objects_work_as_new_ones_do(release, tmp_path):
     scenario = unpickled(release, "scenario")
     assert scenario == cb.load_scenario(surface.SCENARIO_FILE)

@@ -171,11 +171,7 @@ class Solution(Report):
         It is ``int h(r, s) v_k(s) ds`` along x, y and z, in V/m. It includes the scatterers, and
         its direct path has user k's `line_of_sight`. For SPDA it is the sum over the elements.
         """
-        self._streams_of(k)
-        points, sight = checked_places(self.scenario, points), sight_of(self.scenario)[int(k)]
-        with pools.serial_blas():
-            channel, terms = self._channel, self._conjugate_beamformer(k)
-            return field_of(self.scenario, channel.method, terms, sight, points, channel.accuracy)
+        return field_at(self, k, points, self._channel.accuracy)
 
     def fourier_coefficients(self, k: int) -> Array:
         """The Fourier method's coefficients of v_k: (2 Nx + 1, 2 Ny + 1, d_k), from n = -N."""
@@ -260,6 +256,14 @@ def _decoupling(received: Array, streams: slice) -> Array:
 def beamformers_of(solution: Solution) -> list[Beamformer]:
     """A solution's beamformers as the callables that `evaluate` takes."""
     return [partial(solution.beamformer, k) for k in range(len(solution.rates))]
+
+
+def field_at(solution: Solution, k: int, points: Any, accuracy: float) -> Array:
+    """`Solution.field`, to any accuracy."""
+    scenario, method = solution.scenario, solution._channel.method
+    with pools.serial_blas():
+        terms, points = solution._conjugate_beamformer(k), checked_places(scenario, points)
+        return field_of(scenario, method, terms, sight_of(scenario)[int(k)], points, accuracy)
 
 
 def heard_by(solution: Solution, k: int) -> Array:

@@ -26,6 +26,13 @@ def test_a_saved_solution_keeps_its_functions(method, tmp_path):
         assert all(archive[name].dtype != object for name in archive)
 
 
+def test_version_3_opens_with_its_order():
+    solution = cb.load_solution(cases.DATA / "formats/solution-3.npz")
+    assert (solution.precoder, solution.order.tolist()) == ("dpc", [1, 2, 0])
+    assert solution.objective_value == solution.weighted_sum_rate <= solution.objective_bound
+    confirm(solution.scenario, solution)
+
+
 def test_version_2_opens_and_still_achieves_its_rate_and_power():
     solution = cb.load_solution(cases.DATA / "formats/solution-2.npz")
     scenario = solution.scenario
@@ -33,7 +40,8 @@ def test_version_2_opens_and_still_achieves_its_rate_and_power():
     confirm(scenario, solution)
     watts = naive.watts(scenario, solution.beamformer, naive.grid(scenario.bs.size, 24))
     assert watts == pytest.approx((solution.radiated_power, solution.lost_power), rel=1e-6)
-    assert sum(watts) == pytest.approx(1, rel=1e-6)
+    assert sum(watts) == pytest.approx(1, rel=1e-6) == solution.spent
+    assert (solution.objective_value, solution.order) == (solution.weighted_sum_rate, None)
 
 
 @pytest.mark.parametrize("method", METHODS)

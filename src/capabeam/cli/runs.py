@@ -40,11 +40,18 @@ def register(commands: Any) -> None:
     add("--width", help="'single' or 'double' column, or inches")
     add("--x", metavar="SETTING", help="the varied setting on the x-axis (default: the first)")
     add("--cdf", action="store_const", const=True, help="draw distributions in place of means")
-    add("--quantity", choices=QUANTITIES, help="default: sum_rate, or user_rate with --cdf")
+    add(
+        "--quantity",
+        help=f"{', '.join(QUANTITIES)} or a metric (default: sum_rate, or user_rate with --cdf)",
+    )
     add("--curves", nargs="+", metavar="WORD", help="keep only these, such as: wmmse zf users=4")
     add("--baseline", nargs="+", metavar="WORD", help="subtract this curve, drop by drop")
     add("--x-scale", choices=SCALES)
     add("--y-scale", choices=SCALES)
+    add("--bound", action="store_const", const=True, help="draw each method's bound too")
+    add("--names", nargs="+", metavar="OLD=NEW", help="rename curves or axes, as: zf=Nulling")
+    add("--caption", metavar="TEXT", help="in place of the number of drops; '' for none")
+    add("--per-panel", type=int, metavar="N", help="the most curves in one panel (default: 6)")
 
 
 def sweep(options: Arguments) -> None:
@@ -126,7 +133,7 @@ def plot(options: Arguments) -> None:
     out = Path(options.out or Path(options.file).with_suffix(".png"))
     canvas.check_picture(out)
     names = "x", "cdf", "quantity", "curves", "baseline", "x_scale", "y_scale"
-    keywords = common.given(options, names)
+    keywords = common.given(options, (*names, "bound", "names", "caption", "per_panel"))
     if zipfile.is_zipfile(options.file):
         for name in keywords:
             raise ValueError(
@@ -138,6 +145,10 @@ def plot(options: Arguments) -> None:
         return
     if options.cdf and options.x:
         raise ValueError("--x does not apply with --cdf; pick points with --curves KEY=VALUE")
+    if options.names:
+        for pair in (pair for pair in options.names if "=" not in pair):
+            raise ValueError(f"--names takes OLD=NEW, such as zf=Nulling; got {pair!r}")
+        keywords["names"] = dict(pair.rsplit("=", 1) for pair in options.names)
     chart: Any = plot_cdf if keywords.pop("cdf", False) else plot_sweep
     canvas.save(chart(options.file, width=options.width, **keywords), out)
     print(f"wrote {out}", file=sys.stderr)

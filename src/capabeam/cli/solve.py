@@ -20,10 +20,12 @@ from .common import Arguments, given
 # Above this gap, the dirty-paper bound is found too, and shown if it is tighter by this share.
 _WIDE_GAP, _TIGHTER = 0.02, 0.01
 _MOST_MODES_FOR_DPC = 500  # of all users. Beyond that it can take seconds, so it must be asked for.
+_MOST_STREAMS_FOR_BEAMS = 400  # of all users
 
 _PICTURES = {
     "currents": plots.plot_currents,
     "fields": plots.plot_fields,
+    "beams": plots.plot_beams,
     "convergence": plots.plot_convergence,
 }
 
@@ -55,7 +57,7 @@ def register(commands: Any) -> None:
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--verify", action="store_true", help="integrate the returned beamformers afresh")
     add("--save", metavar="SOLUTION.npz", help="save the solution with its functions")
-    add("--plot", metavar="NAME.png", help="draw NAME-currents, NAME-fields and NAME-convergence")
+    add("--plot", metavar="NAME.png", help="draw NAME-currents, -fields, -beams and -convergence")
 
 
 def run(options: Arguments) -> None:
@@ -110,8 +112,11 @@ def run(options: Arguments) -> None:
 
 
 def draw(solution: Any, name: Path, width: canvas.Width = None) -> None:
-    """Write a solution's three pictures beside `name`."""
+    """Write a solution's pictures beside `name`."""
     for title, plot in _PICTURES.items():
+        if title == "beams" and solution.streams.sum() > _MOST_STREAMS_FOR_BEAMS:
+            print("the beams would take minutes to draw; use plot_beams", file=sys.stderr)
+            continue
         path = name.with_stem(f"{name.stem}-{title}")
         canvas.save(plot(solution, width=width), path)
         print(f"wrote {path}", file=sys.stderr)

@@ -17,8 +17,8 @@ Width = str | float | None
 
 # Nothing is transparent, because EPS cannot be; and a caller's text is never a formula.
 _STYLE = {
-    "font.size": 8,
-    "axes.titlesize": 8,
+    "font.size": 9,  # IEEE asks for 9 to 10 points
+    "axes.titlesize": 9,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
     "grid.color": "0.9",
@@ -27,7 +27,7 @@ _STYLE = {
     "lines.markersize": 4.5,
     "legend.frameon": False,
 }
-_LETTER, _HANDLE, _LINE = 0.066, 0.55, 0.17  # inches, in a legend
+LETTER, _HANDLE, _LINE = 0.072, 0.55, 0.19  # inches: a letter, and a legend's line sample and row
 
 
 def inches(width: Width, default: str) -> float:
@@ -52,23 +52,29 @@ def new_figure(width: float, height: float) -> Iterator[Any]:
             axes.tick_params(which="both", labelsize=_STYLE["font.size"], grid_color="0.9")
 
 
+def opaque_colours(name: str) -> Any:
+    """A colour map that shows masked values in white. Matplotlib's own make them transparent."""
+    return require("matplotlib", "plot").colormaps[name].with_extremes(bad="white")
+
+
 def add_legend(figure: Any, entries: dict[str, Any], notes: Sequence[str] = ()) -> None:
     """Put a legend below the axes, and make the figure taller by as much."""
     width, height = figure.get_size_inches()
-    letters = int((width - _HANDLE) / _LETTER)
+    letters = int((width - _HANDLE) / LETTER)
     # Matplotlib leaves out a label that begins with an underscore.
     labels = [" " * label.startswith("_") + textwrap.fill(label, letters) for label in entries]
     longest = max(len(line) for label in labels for line in label.splitlines())
-    rows = math.ceil(len(labels) / max(int(width / (_HANDLE + _LETTER * longest)), 1))
-    title = [line for note in notes for line in textwrap.wrap(note, int(width / _LETTER))]
+    rows = math.ceil(len(labels) / max(int(width / (_HANDLE + LETTER * longest)), 1))
+    title = [line for note in notes for line in textwrap.wrap(note, int(width / LETTER))]
     legend = figure.legend(
         list(entries.values()),
         labels,
         loc="outside lower center",
         ncols=math.ceil(len(labels) / rows),
         title="\n".join(title) or None,
-        handlelength=2.6,
-        columnspacing=1.2,
+        handlelength=2.8,
+        columnspacing=1.0,
+        handletextpad=0.5,
         borderpad=0,
     )
     legend.get_title().set(color="0.3", multialignment="center")

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.doubts import trusting
 from .canvas import Width, add_legend, inches, new_figure
-from .curves import COLOURS
+from .styles import COLOURS, NAMES
 
 _SHORT, _COMPARED = 5, 30  # iterations
 _MOST_STREAMS = 600  # with more, the comparison would take many seconds
@@ -26,16 +26,17 @@ def plot_convergence(solution: Any, *, width: Width = None) -> Any:
     wide, rate, count = inches(width, "single"), solution.objective_value, solution.iterations
     published = _published(solution) if count < _SHORT else []
     last = max(count, len(published), _SHORT)
-    with new_figure(wide, min(0.62 * wide, 3.4)) as figure:
+    with new_figure(wide, min(0.72 * wide, 3.4)) as figure:
         axes = figure.subplots()
-        name = f"{getattr(solution, 'precoder', 'wmmse')}: {solution.status}"
+        precoder = getattr(solution, "precoder", "")  # a `Result` does not say
+        name = f"{NAMES.get(precoder, precoder) or 'design'}: {solution.status.replace('_', ' ')}"
         name += f" after {count} iteration{'s' * (count > 1)}" * (count > 0)
         steps, history = np.arange(max(count, 1)) + 1, solution.history if count else [rate]
         style = {"color": COLOURS[0], "markevery": max(count // 20, 1), "zorder": 3}
         entries = {name: axes.plot(steps, history, "o-", **style)[0]}
         axes.plot([steps[-1], last], [rate, rate], ":", **style)
         if len(published):
-            (entries["published algorithm, from a random start"],) = axes.plot(
+            (entries["Table I, from a random start"],) = axes.plot(
                 np.arange(len(published)) + 1, published, "s-", color=COLOURS[1], markersize=2.5
             )
         bound, side = (

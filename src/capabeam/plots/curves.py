@@ -1,4 +1,4 @@
-"""Many curves on one figure: their panels, styles, names and axes."""
+"""Many curves on one figure: their panels and axes."""
 
 import contextlib
 import math
@@ -11,37 +11,13 @@ import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array
-from .._support.extras import require
-from ..sweep.plan import Spec
-from ..sweep.samples import Cell, dimensions, short_names, text_of
-from .canvas import Width, add_legend, inches, new_figure
+from ..sweep.samples import Cell
+from .canvas import LETTER, Width, add_legend, inches, new_figure
+from .styles import METHOD, PRECODER, Namer, style_of
 
 SCALES = ("linear", "log", "db")
 
-# Each setting's title, its unit, and that unit in SI.
-SETTINGS: dict[str, tuple[str, str, float]] = {
-    "current_budget": ("Current budget", "A²", 1),
-    "power_budget": ("Power budget", "W", 1),
-    "surface_resistance": ("Surface resistance", "Ω", 1),
-    "snr_db": ("Budget over noise", "dB", 1),
-    "noise_variance": ("Noise variance", "V²", 1),
-    "min_rates": ("Rate of each user", "bit/s/Hz", 1),
-    "users": ("Number of users", "", 1),
-    "distance": ("Distance", "m", 1),
-    "user_size": ("Side of a user's aperture", "m", 1),
-    "bs_size": ("Side of the BS aperture", "m", 1),
-    "wavelength": ("Wavelength", "m", 1),
-    "frequency": ("Frequency", "GHz", 1e9),
-    "max_rotation": ("Largest rotation", "rad", 1),
-    "scatterers": ("Number of scatterers", "", 1),
-    "rician_factor": ("Rician factor", "", 1),
-    "spacing": ("Element spacing", "m", 1),
-    "fourier_terms": ("Fourier terms an axis", "", 1),
-}
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers serve a grey print.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_MARKERS, _DASHES = "os^dv<>p", ("-", "--", "-.", ":")
-_CURVES, _PANELS = 6, 12  # that a panel and a figure should have at most
+CURVES_A_PANEL, _PANELS = 6, 12  # that a panel and a figure have at most, by default
 
 
 class Place(NamedTuple):
@@ -63,28 +39,30 @@ class Chart(NamedTuple):
 
 
 @contextlib.contextmanager
-def new_chart(spec: Spec, curves: Iterable[Cell], width: Width, along: int = -1) -> Iterator[Chart]:
+def new_chart(
+    namer: Namer, curves: Iterable[Cell], width: Width, per_panel: int, along: int = -1
+) -> Iterator[Chart]:
     """Give each curve a place. If there are many, settings and then methods become panels.
 
     Dimension `along` is on the x-axis.
     """
-    curves = sorted(set(curves))
+    curves, per_panel = sorted(set(curves)), checks.integer("per_panel", per_panel, 1)
     varying = [i for i, values in enumerate(zip(*curves, strict=True)) if len(set(values)) > 1]
 
     def distinct(kept: list[int]) -> list[Cell]:
         return sorted({tuple(curve[i] for i in kept) for curve in curves})
 
     split = len(varying)
-    while split > 1 and len(distinct(varying[:split])) > _CURVES:
+    while split > 1 and len(distinct(varying[:split])) > per_panel:
         if len(distinct(varying[split - 1 :])) > _PANELS:
             break
         split -= 1
-    inner, outer = varying[:split] or [i for i in (0, 1) if i != along], varying[split:]
+    inner, outer = varying[:split] or [i for i in (PRECODER, METHOD) if i != along], varying[split:]
     styles, panels = distinct(inner), distinct(outer)
     wide = inches(width, "single" if len(panels) == 1 and len(styles) <= 12 else "double")
-    rows = math.ceil(len(panels) / max(int(wide / 1.7), 1))
+    rows = math.ceil(len(panels) / max(int(wide / 1.75), 1))
     columns = math.ceil(len(panels) / rows)
-    with new_figure(wide, 0.45 + rows * min(max(0.6 * wide / columns, 1.6), 3.2)) as figure:
+    with new_figure(wide, 0.45 + rows * min(max(0.62 * wide / columns, 1.7), 3.2)) as figure:
         grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
         for index, axes in enumerate(grid):
             axes.set_axisbelow(True)
@@ -93,42 +71,18 @@ def new_chart(spec: Spec, curves: Iterable[Cell], width: Width, along: int = -1)
                 axes.remove()
                 grid[index - columns].tick_params(labelbottom=True)
             elif outer:
-                title = _label(spec, outer, panels[index])
-                axes.set_title(textwrap.fill(title, int(15 * wide / columns)), parse_math=False)
+                title = namer.label(outer, panels[index])
+                axes.set_title(textwrap.fill(title, int(wide / columns / LETTER)), parse_math=False)
         chart = Chart(figure, {}, {}, [])
         for curve in curves:
             own, panel = (tuple(curve[i] for i in kept) for kept in (inner, outer))
-            # A precoder keeps its style in every figure of a run, whichever others are shown.
-            counts = [len(list(dimensions(spec).values())[i]) for i in inner]
-            steady = len(inner) == 1 and counts[0] <= len(COLOURS)
-            style = _style(own[0], counts[0]) if steady else _style(styles.index(own), len(styles))
-            style["label"] = _label(spec, inner, own)
+            style = style_of(namer.spec, inner, own, styles) | {"label": namer.label(inner, own)}
             chart.places[curve] = Place(
                 grid[panels.index(panel)], style, styles.index(own), len(styles)
             )
         yield chart
+        namer.check_all_used()
         add_legend(figure, chart.entries, chart.notes)
-
-
-def _style(index: int, count: int) -> dict[str, Any]:
-    if count <= len(COLOURS):
-        colour = COLOURS[index]
-    else:
-        colour = require("matplotlib", "plot").colormaps["turbo"](0.03 + 0.94 * index / (count - 1))
-    # Hollow markers leave coinciding curves visible.
-    marker = {"marker": _MARKERS[index % 8], "markerfacecolor": "none", "markeredgewidth": 0.8}
-    return {"color": colour, "linestyle": _DASHES[index % 4], **marker}
-
-
-def _label(spec: Spec, kept: list[int], indices: Cell) -> str:
-    known = list((dimensions(spec) | {"precoder": short_names(spec.precoders)}).items())
-    words = {}
-    for i, index in zip(kept, indices, strict=True):
-        key, value = known[i][0], known[i][1][index]
-        _, unit, factor = SETTINGS.get(key, ("", "", 1))
-        text = f"{value / factor:.6g} {unit}" if isinstance(value, float) else text_of(value)
-        words[1 - i if i < 2 else i] = text if i < 2 else f"{key} = {text.strip()}"
-    return ", ".join(words[i] for i in sorted(words))
 
 
 class Scale(NamedTuple):
@@ -170,7 +124,7 @@ class Scale(NamedTuple):
         width, height = figure.get_size_inches()
         room = width / columns if self.name == "x" else (height - 0.45) / rows
         for axes in figure.axes[-columns:] if self.name == "x" else figure.axes[::columns]:
-            text = textwrap.fill(label, int(15 * room))
+            text = textwrap.fill(label, int(room / LETTER))
             getattr(axes, f"set_{self.name}label")(text, parse_math=False)
 
 

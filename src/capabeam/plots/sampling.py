@@ -63,12 +63,30 @@ def current_for(solution: Solution, k: int) -> tuple[Array, Array, Array]:
     return sides, amplitude.reshape(len(x), -1), strongest.reshape(len(x), -1)
 
 
+def _accepted_polarisations(solution: Solution, k: int) -> Array:
+    """A matrix (P, P) that keeps of a field what user k's combiner would, wherever it falls.
+
+    For a point antenna it projects on the combiner's columns. For an aperture it weights each
+    polarisation by how much of the combiner has it.
+    """
+    user = solution.scenario.users[k]
+    count = len(user.polarization)
+    if count == 1 or not solution.streams[k]:
+        return np.eye(count)
+    combiner = solution.combiner(k, product_grid(*_centres(np.array(size_of(user)), _PROBES)))
+    columns = np.linalg.qr(combiner.reshape(-1, combiner.shape[2]))[0].reshape(
+        len(combiner), count, -1
+    )
+    shares, directions = np.linalg.eigh(np.einsum("npd,nqd->pq", columns, columns.conj()))
+    return np.sqrt(np.maximum(shares / shares.max(), 0))[:, None] * directions.conj().T
+
+
 @trusting()
 def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Array, Array]:
     """A window in user k's plane: its sides, and its signal and interference over the noise.
 
-    Both powers are (pixels, pixels), in the user's polarisations. By default the pixels resolve
-    the smallest spot on which the BS can focus.
+    Both powers are (pixels, pixels), in the polarisations that its combiner accepts. By default the
+    pixels resolve the smallest spot on which the BS can focus.
     """
     scenario, user = solution.scenario, solution.scenario.users[k]
     spot = scenario.wavelength * math.hypot(*user.center) / max(scenario.bs.size)
@@ -86,9 +104,9 @@ def power_around(solution: Solution, k: int, pixels: int = 0) -> tuple[Array, Ar
         gram = cross_gram(channel.currents, full.transmit, channel.method)
         terms = full.fields(coefficients_of(solution) @ gram / noise_of(scenario)[k] ** 0.5, 0)
         mine = np.arange(len(solution.rates)).repeat(solution.streams) == k
-        x, y = _centres(sides, pixels)
+        (x, y), accepted = _centres(sides, pixels), _accepted_polarisations(solution, k)
         powers = [
-            (abs(series.synthesise(terms, Functional(), strip)) ** 2).sum(axis=1)
+            (abs(accepted @ series.synthesise(terms, Functional(), strip)) ** 2).sum(axis=1)
             @ np.c_[mine, ~mine & heard_by(solution, k)]
             for strip in _strips(x, y, len(mine))
         ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from ..antennas import size_of
-from .canvas import Width, inches, new_figure
+from .canvas import Width, inches, new_figure, opaque_colours
 
 if TYPE_CHECKING:
     from ..solution import Solution
@@ -51,7 +51,8 @@ def plot_currents(solution: "Solution", *, width: Width = None) -> Any:
 def plot_fields(solution: "Solution", *, width: Width = None) -> Any:
     """Signal and interference over the noise, in the plane of each of the first 8 users.
 
-    All panels share one colour scale.
+    They count the polarisations that the user's combiner accepts. All panels share one colour
+    scale.
     """
     from .sampling import power_around  # which needs Numba
 
@@ -84,7 +85,7 @@ def plot_fields(solution: "Solution", *, width: Width = None) -> Any:
 def _panels(users: int, width: Width) -> Iterator[tuple[Any, Array]]:
     """A figure, and two axes for each user, one above the other."""
     wide = inches(width, "single" if users == 1 else "double")
-    blocks = math.ceil(users / max(int(wide / 1.6), 1))
+    blocks = math.ceil(users / max(int(wide / 1.75), 1))
     columns = math.ceil(users / blocks)
     side = min((wide - 1.1) / columns, 2.1)
     with new_figure(wide, blocks * (2 * side + 0.3) + 0.15) as figure:
@@ -105,7 +106,12 @@ def _show(axes: Any, values: Any, sides: Array, label: str, colours: str, *limit
         axes.set_ylim(1.05 * limits[0], 1.05 * max(limits[1], np.ma.filled(values, 0).max()))
         return
     extent = (-sides[0] / 2, sides[0] / 2, -sides[1] / 2, sides[1] / 2)
-    shading = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "label": label}
+    shading = {
+        "cmap": opaque_colours(colours),
+        "vmin": limits[0],
+        "vmax": limits[1],
+        "label": label,
+    }
     aspect = "equal" if sides.max() <= _THIN * sides.min() else "auto"
     # Colours are blended, not values: the mean of the phases pi and -pi is no phase near them.
     axes.imshow(

@@ -1,6 +1,8 @@
 """A run's means against a setting, and its distributions."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,20 @@ from ..sweep import store
 from ..sweep.plan import Spec
 from ..sweep.results import margin_of
 from ..sweep.samples import (
+    BOUND,
     Cell,
     Quantity,
     Samples,
     Words,
+    bound_of,
     dimensions,
     quantity_of,
     samples_of,
     text_of,
 )
 from .canvas import Width
-from .curves import SETTINGS, Chart, Place, Scale, new_chart
+from .curves import CURVES_A_PANEL, Chart, Place, Scale, new_chart
+from .styles import METHOD, NAMES, SETTINGS, Namer
 
 _BANDS = 3  # more would hide each other
 _STEPS = 2000
@@ -47,6 +52,10 @@ def plot_sweep(
     x_scale: str | None = None,
     y_scale: str = "linear",
     width: Width = None,
+    bound: bool = False,
+    names: Mapping[str, str] | None = None,
+    caption: bool | str = True,
+    per_panel: int = CURVES_A_PANEL,
 ) -> Any:
     """Plot a run's means with 95% intervals. A ring marks failed drops, and a box infeasible ones.
 
@@ -56,7 +65,7 @@ def plot_sweep(
         The varied setting on the x-axis; the first by default.
     quantity : str
         "sum_rate", "weighted_sum_rate", "least_rate", "user_rate", "time" or "gap"; or "spent" or
-        "objective_value", which leave out infeasible drops.
+        "objective_value", which leave out infeasible drops; or "upper_bound"; or a metric.
     curves : list of str
         Keep only these methods, precoders and values, such as ``["wmmse", "zf", "users=4"]``.
     baseline : str or list of str
@@ -65,16 +74,29 @@ def plot_sweep(
         By default x is logarithmic if its values span a factor of 30.
     width : {"single", "double"} or float
         One or two columns of a paper, or inches.
+    bound : bool
+        Whether to draw each method's bound too.
+    names : dict
+        New text for a method, a precoder, a whole label, the quantity or the setting on the x-axis,
+        such as ``{"functional": "Proposed", "secrecy": "Secrecy rate (bit/s/Hz)"}``.
+    caption : bool or str
+        Whether to say above the legend how many drops there are; or your own text for that place.
+    per_panel : int
+        With more curves than this, settings and then methods become panels.
     """
-    spec, shown, cells = _read(path, quantity, curves, baseline)
+    spec, shown, cells = _read(path, quantity, curves, baseline, bound)
+    namer = Namer(spec, names)
     x = next(iter(spec.vary), None) if x is None else checks.choice("varied setting", x, spec.vary)
-    along = list(dimensions(spec)).index(x) if x else 1
+    along = list(dimensions(spec)).index(x) if x else METHOD
     values: list[Any] = dimensions(spec)[x or "method"]
     numeric = all(type(value) in (int, float) for value in values)
     places = np.array(values if numeric else range(len(values)), float)
     spread = numeric and 0 < 30 * places.min() <= places.max() and not str(x).endswith("_db")
     named = SETTINGS.get(x or "", ((x or "method").replace("_", " ").capitalize(), "", 1))
+    if (title := namer.word(x or "method", named[0])) != named[0]:
+        named = title, "", named[2]
     across = Scale("x", x_scale or ("log" if spread else "linear"), *named).check(places)
+    ticks = [namer.value(METHOD, i) if x is None else text_of(v) for i, v in enumerate(values)]
 
     points: dict[Cell, list[tuple[float, ...]]] = {}
     doubts: dict[tuple[Cell, float], list[str]] = {}
@@ -83,9 +105,11 @@ def plot_sweep(
         points.setdefault(curve, []).append((places[cell[along]], *_summary(samples)))
         doubts[curve, places[cell[along]]] = _marks_for(samples)
     tables = {curve: np.array(sorted(own)).T for curve, own in sorted(points.items())}
-    up = _scale("y", y_scale, shown, baseline).check(np.hstack([t[1] for t in tables.values()]))
+    up = _scale("y", y_scale, shown, baseline, namer).check(
+        np.hstack([t[1] for t in tables.values()])
+    )
 
-    with new_chart(spec, tables, width, along) as chart:
+    with new_chart(namer, tables, width, per_panel, along) as chart:
         marks: dict[str, Any] = {}
         for curve, (settings, mean, margin) in tables.items():
             place = chart.places[curve]
@@ -96,14 +120,19 @@ def plot_sweep(
                 marked = np.array([name in doubts[curve, setting] for setting in settings])
                 marks |= _mark(place.axes, name, at[marked], levels[0][marked])
         paired = "" if baseline is None else "paired "
-        chart.notes.append(f"Means of {_drops(cells)} {paired}drops, with 95% intervals")
+        drops = _drops(cells, paired)
+        _caption(
+            chart,
+            caption,
+            drops if drops.startswith("One") else f"Means of {drops}, with 95% intervals",
+        )
         _finish(chart, across, up, marks)
         for axes in chart.figure.axes if paired and up.kind == "linear" else ():
             axes.axhline(0, **_ZERO)
         if not numeric:
             chart.figure.axes[0].set_xlim(-0.5, len(places) - 0.5)
             for axes in chart.figure.axes:
-                axes.set_xticks(places, map(text_of, values), parse_math=False)
+                axes.set_xticks(places, ticks, parse_math=False)
         elif across.kind == "linear" and all(type(value) is int for value in values):
             chart.figure.axes[0].locator_params("x", integer=True, min_n_ticks=1)
     return chart.figure
@@ -118,16 +147,23 @@ def plot_cdf(
     x_scale: str | None = None,
     y_scale: str = "linear",
     width: Width = None,
+    bound: bool = False,
+    names: Mapping[str, str] | None = None,
+    caption: bool | str = True,
+    per_panel: int = CURVES_A_PANEL,
 ) -> Any:
     """Plot the distribution of a quantity over a run's drops, for each point, method and precoder.
 
     The keywords are those of `plot_sweep`. Its marks are at the top of a curve.
     """
-    spec, shown, cells = _read(path, quantity, curves, baseline)
+    spec, shown, cells = _read(path, quantity, curves, baseline, bound)
+    namer = Namer(spec, names)
     values = {cell: np.sort(np.hstack([[], *_solved(own)])) for cell, own in sorted(cells.items())}
-    across = _scale("x", x_scale or "linear", shown, baseline).check(np.hstack([*values.values()]))
+    across = _scale("x", x_scale or "linear", shown, baseline, namer).check(
+        np.hstack([*values.values()])
+    )
     up = Scale("y", y_scale, "Cumulative probability", "").check([1.0])
-    with new_chart(spec, cells, width) as chart:
+    with new_chart(namer, cells, width, per_panel) as chart:
         marks: dict[str, Any] = {}
         for cell, own in values.items():
             place, kept = chart.places[cell], _steps(len(own))
@@ -140,7 +176,7 @@ def plot_cdf(
             for name in _marks_for(cells[cell]):
                 (marks[name],) = place.axes.plot(at[-1:], levels[-1:], **_MARKS[name])
         paired = "" if baseline is None else "paired "
-        chart.notes.append(f"{_drops(cells)} {paired}drops")
+        _caption(chart, caption, _drops(cells, paired))
         _finish(chart, across, up, marks)
         for axes in chart.figure.axes if paired and across.kind == "linear" else ():
             axes.axvline(0, **_ZERO)
@@ -155,26 +191,34 @@ def _steps(count: int) -> Array:
 
 
 def _read(
-    path: FileName, quantity: str, curves: Words | None, baseline: Words | None
+    path: FileName, quantity: str, curves: Words | None, baseline: Words | None, bound: bool
 ) -> tuple[Spec, Quantity, dict[Cell, Samples]]:
     with store.reading(path) as run:
         shown = quantity_of(run, quantity)
-        cells = samples_of(run, shown, curves, baseline)
+        cells = samples_of(run, shown, curves, baseline, bound_of(run, quantity) if bound else None)
     if not any(map(_solved, cells.values())):
         remedy = "run its sweep first" if baseline is None else "choose more than the baseline"
         if any(_LEFT_OUT in _marks_for(samples) for samples in cells.values()):
             remedy = "all are infeasible, so lower min_rates or raise the budget"
         raise ValueError(f"{path} has no solved drops to plot; {remedy}")
-    return run.spec, shown, cells
+    spec = replace(run.spec, precoders=[*run.spec.precoders, BOUND]) if bound else run.spec
+    return spec, shown._replace(key=quantity), cells
 
 
 def _solved(samples: Samples) -> list[Array]:
     return [own.values for own in samples.values() if own.values is not None]
 
 
-def _drops(cells: dict[Cell, Samples]) -> str:
-    counts = sorted(map(len, cells.values()))
-    return str(counts[0]) if counts[0] == counts[-1] else f"{counts[0]} to {counts[-1]}"
+def _drops(cells: dict[Cell, Samples], paired: str) -> str:
+    least, most = min(map(len, cells.values())), max(map(len, cells.values()))
+    if most == 1:
+        return f"One {paired}drop"
+    return f"{most if least == most else f'{least} to {most}'} {paired}drops"
+
+
+def _caption(chart: Chart, caption: bool | str, usual: str) -> None:
+    if caption:
+        chart.notes.append(caption if isinstance(caption, str) else usual)
 
 
 def _summary(samples: Samples) -> tuple[float, float]:
@@ -192,11 +236,13 @@ def _marks_for(samples: Samples) -> list[str]:
     return [name for kind, name in names.items() if kind in kinds]
 
 
-def _scale(name: str, kind: str, quantity: Quantity, baseline: Words | None) -> Scale:
-    title, unit = quantity.title, quantity.unit
+def _scale(name: str, kind: str, quantity: Quantity, baseline: Words | None, namer: Namer) -> Scale:
+    title = quantity.title
     if baseline is not None:
-        title += f" less that of {baseline if isinstance(baseline, str) else ' '.join(baseline)}"
-    return Scale(name, kind, title, unit)
+        words = [baseline] if isinstance(baseline, str) else baseline
+        title += f" less that of {', '.join(namer.word(w, NAMES.get(w, w)) for w in words)}"
+    given = namer.word(quantity.key, title)
+    return Scale(name, kind, given, quantity.unit if given == title else "")
 
 
 def _draw_means(chart: Chart, place: Place, at: Array, levels: Array, joined: bool) -> None:

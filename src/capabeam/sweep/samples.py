@@ -41,6 +41,7 @@ class Quantity(NamedTuple):
     unit: str
     of: Callable[[Any], Any]
     needs_floors_met: bool = False  # whether it leaves out infeasible drops
+    key: str = ""  # by which the caller asked for it
 
 
 def _gap(row: Any) -> float:
