@@ -21,6 +21,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import capabeam as cb
+from capabeam.plots import plot_beams
 from capabeam.runtime import threads
 from capabeam.solver.precoders import PRECODERS
 
@@ -92,7 +93,6 @@ def methods():
                 (
                     f"28 GHz, {area} m²",
                     name,
-                    readable(np.median(seconds)),
                     f"{ratio:.1f}",
                     f"{rates.mean():.1f}",
                 )
@@ -103,10 +103,8 @@ def methods():
         "functional": ours,
         "(b) dense Fourier": timed(lambda: baselines.dense_fourier(low)),
     }.items():
-        rows.append(
-            ("2.4 GHz, 0.25 m²", name, readable(seconds), f"{seconds / ours[0]:.0f}", f"{rate:.1f}")
-        )
-    return markdown(("Setup", "Method", "Median", "Times the default", "Sum rate"), rows)
+        rows.append(("2.4 GHz, 0.25 m²", name, f"{seconds / ours[0]:.0f}", f"{rate:.1f}"))
+    return markdown(("Setup", "Method", "Times the default", "Sum rate"), rows)
 
 
 def physics():
@@ -123,7 +121,6 @@ def physics():
     rows = [
         (
             title,
-            readable(np.median(seconds)),
             f"{np.median(seconds / runs[:, 0, 0]):.1f}",
             *(f"{np.median(fraction):.0%}" for fraction in (preparing, gaps)),
             f"{rates.mean():.1f}",
@@ -133,7 +130,7 @@ def physics():
         )
     ]
     return markdown(
-        ("Channel", "Median", "Times the plain", "In `prepare`", "Gap to the bound", "Sum rate"),
+        ("Channel", "Times the plain", "In `prepare`", "Gap to the bound", "Sum rate"),
         rows,
     )
 
@@ -165,7 +162,6 @@ def watts():
 
 _PLANNED = {
     "paper": "The paper's setup: 3 users at 28 GHz",
-    "points": "8 point users at 2.4 GHz, in a batch",
     "points_100": "100 point users",
     "points_2000": "2,000 point users at 2.4 GHz",
     "ring": "8 point users on a ring, with three polarisations and one stream each",
@@ -357,9 +353,8 @@ def peers():
         with threadpool_limits(1, "blas"):  # the faster setting for NumPy at this size
             rates = [f"{rate_of(call()):.4f}" for call in calls]
             theirs, ours = np.array([[timed(c)[0] for c in calls] for _ in range(sized(15, 1))]).T
-        each = (readable(np.median(seconds) / len(scenarios)) for seconds in (theirs, ours))
-        rows.append((title, *each, f"{np.median(theirs / ours):.2f}", *rates))
-    header = "Channel", "The peer", "`solve_batch`", "Times faster", "The peer's rate", "Ours"
+        rows.append((title, f"{np.median(theirs / ours):.2f}", *rates))
+    header = "Channel", "`solve_batch` is times faster", "The peer's rate", "Ours"
     return markdown(header, rows)
 
 
@@ -371,13 +366,12 @@ def precoders():
     rows = [
         (
             f"`{name}`",
-            readable(np.median(own) / len(scenarios)),
             f"{np.median(own / seconds[:, 0]):.2f}",
             f"{rate:.2f}",
         )
         for name, own, rate in zip(calls, seconds.T, rates, strict=True)
     ]
-    return markdown(("Precoder", "A drop", "Times `wmmse`", "Mean sum rate"), rows)
+    return markdown(("Precoder", "Times `wmmse`", "Mean sum rate"), rows)
 
 
 def objectives():
@@ -397,9 +391,24 @@ def objectives():
         turns = range(sized(7, 1))
         seconds = np.array([[timed(call)[0] for call in calls.values()] for _ in turns])
         for name, own, value in zip(calls, seconds.T, values, strict=True):
-            time, ratio = readable(np.median(own) / len(drops)), np.median(own / seconds[:, 0])
-            rows.append((title, name, time, f"{ratio:.2f}", f"{value:.4g}"))
-    return markdown(("Drops", "Design", "A drop", "Times `sum_rate`", "Mean value"), rows)
+            rows.append((title, name, f"{np.median(own / seconds[:, 0]):.2f}", f"{value:.4g}"))
+    return markdown(("Drops", "Design", "Times `sum_rate`", "Mean value"), rows)
+
+
+def fields():
+    solution, side = cb.solve(drop()), sized(200, 3)
+    x, z = np.meshgrid(np.linspace(-5, 5, side), np.linspace(5, 35, side))
+    points = np.c_[x.ravel(), np.zeros(x.size), z.ravel()]
+    calls = {
+        "`field` of one user, from 5 to 35 m in the plane y = 0": partial(
+            solution.field, 0, points
+        ),
+        "`plot_beams`, which has a panel for each of the 3 users": partial(
+            plot_beams, solution, pixels=side
+        ),
+    }
+    rows = [(name, readable(timed(call, sized(3, 1))[0])) for name, call in calls.items()]
+    return markdown(("200 by 200 points", "Time"), rows)
 
 
 def efforts():
@@ -463,6 +472,7 @@ PERFORMANCE = (
     peers,
     precoders,
     objectives,
+    fields,
     fill,
 )
 ACCURACY = (errors, grids)

@@ -51,6 +51,23 @@ def test_a_pages_examples(page, cli):
                 fewer = ["--drops", 1] if "reproduce" in line else []
                 status, _, err = cli(*shlex.split(line)[1:], *fewer)
                 assert status == 0, err
+    if page.name == "recipes.md":
+        recipes_are_right(page, **namespace)
+
+
+def recipes_are_right(page, textbook, linear, capacity, strong, estimate, near, far, **_):
+    assert textbook == pytest.approx((16.112, 22.663), abs=5e-4)
+    assert len(blocks(page)[0][1].splitlines()) < 25 and Path("secrecy.pdf").exists()
+    rows = cb.load_sweep("secrecy.db")
+    assert (rows["secrecy"] > 0).all() and (rows["secrecy"] < rows["sum_rate"]).all()
+    rows = cb.load_sweep("efficiency.db")
+    drawn = rows["power_budget"] / 0.4 + rows["circuit"]
+    np.testing.assert_allclose(rows["efficiency"], rows["sum_rate"] / drawn)
+    assert linear[[0, -1]] == pytest.approx(capacity[[0, -1]], abs=1e-5)
+    assert linear[1:-1].sum(axis=1).max() < capacity.sum(axis=1).max()
+    assert strong == pytest.approx(estimate, rel=0.1)
+    # A square's 3 dB depth, from the Fresnel integrals: 1 / z = 1 / F +- 2.5 wavelength / L^2.
+    assert 1 / near - 1 / far == pytest.approx(2 * 2.5 * 0.0107 / 4, rel=0.05)
 
 
 @pytest.mark.slow
