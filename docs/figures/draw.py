@@ -1,4 +1,4 @@
-"""Draw the README's picture and the model's geometry into this folder. It needs the extra `plot`."""
+"""Draw the README's picture and the model's geometry into this folder."""
 
 from pathlib import Path
 

@@ -66,7 +66,8 @@ def style_of(spec: Spec, kept: list[int], own: Cell, company: list[Cell]) -> dic
     colour, line = _colour(number, count), number
     if METHOD in indices:
         others = [tuple(i for i, d in zip(c, kept, strict=True) if d != METHOD) for c in company]
-        line = sorted(set(others)).index(others[company.index(own)])
+        if len(kept) > 1:  # otherwise lines differ too, or one method could hide another
+            line = sorted(set(others)).index(others[company.index(own)])
         if len({curve[kept.index(METHOD)] for curve in company}) > 1 or len(company) == 1:
             colour = COLOURS[list(METHODS).index(spec.methods[indices[METHOD]]) % len(COLOURS)]
     line = indices.get(PRECODER, line)
