@@ -90,7 +90,7 @@ def design(
     else:
         return _by_precoder(request, drops, channels, problems), claims
     if request.settings.objective != Settings.objective:
-        objectives.aim(problems, request.settings.objective)  # for its bounds
+        objectives.set_objective(problems, request.settings.objective)  # for its bounds
     return errors, claims
 
 

@@ -48,7 +48,7 @@ def needed_accuracies(request: Request, problems: Problems, reached: Reals) -> l
         needed.append(accuracy * (rate / most) ** 2 if rate < _FAR_BELOW * most else accuracy)
     has_objective = request.settings.objective != Settings.objective
     if has_objective or problems.has_floors:
-        shares = objectives.shares_of_capacity(problems)
+        shares = objectives.least_shares_of_rates_alone(problems)
         by_user = accuracy * np.where(shares < _FAR_BELOW_FOR_ONE, shares, 1)
         is_for_sum = (table["objective"] <= Objective.FLOORS) | bool(request.precoder.scheme)
         needed = np.where(is_for_sum, np.minimum(needed, by_user), by_user).tolist()
@@ -81,6 +81,6 @@ def measure_again(
     users["rate"] = rates * math.log(2)
     on_finer = problems_of([scenario], [finer])
     if settings.objective != Settings.objective:
-        objectives.aim(on_finer, settings.objective)
+        objectives.set_objective(on_finer, settings.objective)
         problems.table["value_bound"][b] = on_finer.table["value_bound"][0]
     return (upper_bounds(on_finer, settings.bound) * margins_of([finer])).item()

@@ -17,7 +17,7 @@ from .problems import Problems
 
 # For the least power, the regularised inverse is formed again for what the last one spent, while
 # that saves this share. Three times is usual.
-_WORTH_AGAIN, _MOST_TIMES = 1e-4, 12
+_LEAST_SAVING, _MOST_TIMES = 1e-4, 12
 
 
 def matched(problems: Problems, *_: Any) -> dict[int, Exception]:
@@ -42,22 +42,23 @@ def _design(problems: Problems, form: Form) -> dict[int, Exception]:
         return errors
     targets.set_powers(problems)
     if (short := np.flatnonzero(table["fraction"] < MET)).size:
-        # Interference has put the floors out of reach. Their common fraction has other modes.
+        # Interference has put the floors out of reach. For their largest common fraction,
+        # water-filling may choose other modes.
         fairest = problems.part(short)
         fairest.table["objective"] = Objective.MAX_MIN
-        _offer(problems, short, fairest, form)
+        _try_instead(problems, short, fairest, form)
     if form == Form.REGULARISED and objective == Objective.LEAST_POWER:
         chosen = np.flatnonzero((table["fraction"] >= MET) & (table["budget_share"] > 0))
         for _ in range(_MOST_TIMES):
             if chosen.size:
                 again = problems.part(chosen)
                 again.table["budget_share"] = table["budget_share"][chosen]
-                chosen = chosen[_offer(problems, chosen, again, form) > _WORTH_AGAIN]
+                chosen = chosen[_try_instead(problems, chosen, again, form) > _LEAST_SAVING]
     targets.mark_infeasible(problems)
     return errors
 
 
-def _offer(problems: Problems, chosen: Any, candidates: Problems, form: Form) -> Any:
+def _try_instead(problems: Problems, chosen: Any, candidates: Problems, form: Form) -> Any:
     """Design the `candidates`, and keep those that are better. Return the relative gains."""
     refused = list(_in_closed_form(candidates, form))
     candidates.table["objective"] = problems.table["objective"][chosen]

@@ -18,6 +18,7 @@ from .problems import Problems, WarmStart
 
 # A rate may be this share of its floor, and still meet it: half of the default accuracy.
 _MEETS_A_FLOOR = 1 - 5e-6
+# A sum rate comes here only if it has floors to meet.
 _OBJECTIVES = {
     "sum_rate": Objective.FLOORS,
     "max_min": Objective.MAX_MIN,
@@ -34,7 +35,7 @@ class Worth(NamedTuple):
     objective_bound: Reals
 
 
-def aim(problems: Problems, objective: str) -> None:
+def set_objective(problems: Problems, objective: str) -> None:
     """Give the problems an objective other than the plain sum rate, with its targets and bounds."""
     users = problems.users
     problems.table["objective"] = _OBJECTIVES[objective]
@@ -47,16 +48,18 @@ def design(
 ) -> dict[int, Exception]:
     """Give each problem its design. Return the errors of those that got only an empty one."""
     if settings.objective != "sum_rate":
-        aim(problems, settings.objective)
+        set_objective(problems, settings.objective)
         errors = designer_named(precoder.for_targets)(problems, settings, starts)
-        return errors | _pathless(problems) if settings.objective == "max_min" else errors
+        if settings.objective == "max_min":
+            errors |= _pathless(problems)
+        return errors
     errors = designer_named(precoder.designer)(problems, settings, starts)
     if problems.has_floors:
         problems.measure()
         short = [b for b in np.flatnonzero(_misses_floors(problems)).tolist() if b not in errors]
         if short:
             part = problems.part(short)
-            aim(part, settings.objective)
+            set_objective(part, settings.objective)
             own_starts = [starts[b] for b in short] if starts else ()
             refused = designer_named(precoder.for_targets)(part, settings, own_starts)
             errors |= {short[i]: error for i, error in refused.items()}
@@ -83,7 +86,7 @@ def _misses_floors(problems: Problems) -> Array:
     return problems.sum_over_users(users["rate"] < _MEETS_A_FLOOR * users["floor"]) > 0
 
 
-def shares_of_capacity(problems: Problems) -> Reals:
+def least_shares_of_rates_alone(problems: Problems) -> Reals:
     """For each design: the least of its targeted users' rates, each over its rate alone."""
     users, shares = problems.users, np.ones(len(problems.users))
     find_rates_alone(problems.table, users)

@@ -5,9 +5,9 @@ chooses streams well is the search for the sum rate. So where the gap to the bou
 
 1. Maximise the sum rate, at the weights that the best design's targets imply.
 2. Ascend from that design, and keep the result if it is the best so far.
-3. Stop if both steps have only found the best design again. Otherwise go back to 1. Unless
-   there is a new best design that is nearly as good, move the last weights towards the wanted
-   rates.
+3. Stop if both steps have only found the best design again.
+4. Otherwise go back to 1, with the last weights moved towards the wanted rates. But if step 2 found
+   a new best design that is nearly as good as the sum rate's, take the weights that it implies.
 
 One round takes the plain weights instead. Where users share directions, the sum rate has many
 optima near those weights, and implied weights tend to jump over them.
@@ -108,23 +108,27 @@ def _try_sum_rate_designs(problems: Problems, settings: Settings, is_open: Array
     effort, users, objective = settings.effort, problems.users, problems.table["objective"][0]
     # The weights that the sum rate would have. Under max-min fairness, the given ones are targets.
     plain_weights = np.sign(users["target"]) if objective == Objective.MAX_MIN else users["weight"]
-    weights, plain_step = users["multiplier"].copy(), 0 if objective == Objective.FLOORS else 1
-    for step in range(_STARTS << (effort - 1) if effort else _STARTS_AT_EFFORT_0):
+    weights, plain_round = users["multiplier"].copy(), 0 if objective == Objective.FLOORS else 1
+    for round_number in range(_STARTS << (effort - 1) if effort else _STARTS_AT_EFFORT_0):
         is_open = is_open & (_gaps(problems) > _OPEN_GAP / _NARROWING**effort)
         chosen, members = np.flatnonzero(is_open), is_open.repeat(problems.counts)
         if not chosen.size:
             return
-        designs = problems.part(chosen, (plain_weights if step == plain_step else weights)[members])
+        designs = problems.part(
+            chosen, (plain_weights if round_number == plain_round else weights)[members]
+        )
         maximise(designs, settings, effort)
-        theirs = designs.measure()
+        highest_sum = designs.measure()
         candidates = _ascended_from(designs, problems.part(chosen), settings)
         gains = keep_better(problems, chosen, candidates)
 
         best = users[members]
-        ours = designs.sum_over_users(designs.users["weight"] * best["rate"])
-        agree = (abs(gains) <= _SAME_OPTIMUM) & (abs(theirs - ours) <= _SAME_OPTIMUM * ours)
+        sum_of_best = designs.sum_over_users(designs.users["weight"] * best["rate"])
+        agree = (abs(gains) <= _SAME_OPTIMUM) & (
+            abs(highest_sum - sum_of_best) <= _SAME_OPTIMUM * sum_of_best
+        )
         is_open[chosen] = ~agree
-        is_guide = (gains > _SAME_OPTIMUM) & (theirs < (1 + _TRUSTED_EXCESS) * ours)
+        is_guide = (gains > _SAME_OPTIMUM) & (highest_sum < (1 + _TRUSTED_EXCESS) * sum_of_best)
         moved = _moved(designs, best["rate"])
         weights[members] = np.where(is_guide.repeat(designs.counts), best["multiplier"], moved)
 

@@ -18,7 +18,6 @@ from ...antennas import distances
 from ...kernels.channel.field import Currents, Side, Verdict, direct_fields
 from ...runtime import threads
 from ...scenario import IMPEDANCE, Scenario, scatterers_of
-from ...settings import Settings
 from ..functional import Functional
 from .rules import gauss, legendre, round_up
 from .series import Series
@@ -30,6 +29,7 @@ _STRICTER, _FINEST_TOLERANCE = 1e-3, 1e-11
 _LARGEST_GRID = 1500
 _TOUCHING = 1e-12  # of the BS's side: a point this near is on the thing itself
 _FARTHEST = 1e9  # wavelengths, beyond which rounding decides the phase
+_MOST_BYTES = 4e9  # of one result
 # The entries that the points of one item may need, 2 MB, which stay in the CPU's cache.
 _ITEM_ENTRIES = 130_000
 _POINTS_A_CHUNK = 4096  # for the paths from the scatterers
@@ -74,10 +74,10 @@ def field_of(
     `sight` is the factor of the direct path.
     """
     streams, scatterers = len(terms[0].coefficients), scatterers_of(scenario)
-    if (size := 16.0 * 3 * len(points) * streams) > Settings.memory_limit:
+    if (size := 16.0 * 3 * len(points) * streams) > _MOST_BYTES:
         raise ValueError(
             f"the field of {streams} streams at {len(points)} points takes {size / 1e9:.3g} GB, "
-            f"and the limit is {Settings.memory_limit / 1e9:g} GB; ask for fewer points at a time"
+            f"and the limit is {_MOST_BYTES / 1e9:g} GB; ask for fewer points at a time"
         )
     field = np.zeros((len(points), 3, streams), complex)
     if not field.size:
@@ -159,6 +159,7 @@ class _DirectPath:
             distance(x, y) - distance(x, 0) - distance(0, y) + distance(0, 0) for x, y in corners
         ]
         radians, decay = wavenumber * np.abs(left).max(axis=0), -math.log(self.tolerance)
+        # The channel is singular at the point, which slows the fall of the envelope's coefficients.
         for_pole = decay / np.arcsinh(distances(self.bs, points) / halves.max())
         grids = np.maximum(_degree(radians), for_pole / 2)
         sizes = [np.minimum(grids, 2 * _LARGEST_GRID)]
@@ -202,6 +203,7 @@ class _DirectPath:
         rules = [self.functions(i, nodes), self.functions(i, round_up(nodes + 1))]
         polynomials = [legendre(positions / (half or 1), len(points)) for positions, _ in rules]
         # The test function mixes all the currents' functions, with the highest polynomial too.
+        # Quadratic phases keep the functions from cancelling, as random ones would.
         mixture = np.exp(1j * np.arange(rules[0][1].shape[1]) ** 2)
         ours, finer = (
             (table @ mixture) * (1 + own[-1])

@@ -35,12 +35,11 @@ def _serving_all_targets(
     for k in range(pinned.size):
         block = uplink[offsets[k] : offsets[k + 1]]
         has_power = dense.inner(block, block) > 0
+        may_be_served = goal.targets[k] > 0 or goal.objective == Objective.FLOORS
         if goal.targets[k] > 0 and not has_power:
-            block, pinned[k] = (
-                last.uplink[last.stream_offsets[k] : last.stream_offsets[k + 1]][:1],
-                1,
-            )
-        elif not (has_power and (goal.targets[k] > 0 or goal.objective == Objective.FLOORS)):
+            block = last.uplink[last.stream_offsets[k] : last.stream_offsets[k + 1]][:1]
+            pinned[k] = 1
+        elif not has_power or not may_be_served:
             block = block[:0]
         new_offsets[k + 1] = new_offsets[k] + block.shape[0]
         blas.copy(block, served[new_offsets[k] : new_offsets[k + 1]])
@@ -82,6 +81,7 @@ def balance(
     """
     pinned = dense.indices(goal.targets.size)
     for k in range(pinned.size):
+        # A floor that binds has a positive multiplier, which adds to the user's own weight.
         pinned[k] = goal.targets[k] > 0 and last.weights[k] > goal.weights[k]
     uplink, offsets = _serving_all_targets(goal, last, uplink, offsets, pinned)
     beams, uplink_gram = uplink_beams(problem, uplink, offsets)

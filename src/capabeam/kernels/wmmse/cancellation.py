@@ -1,10 +1,13 @@
 """Coefficients whose power can be trusted, where modes are linearly dependent.
 
-If users coincide, or outnumber the BS's dimensions, some combinations of their modes cancel. A
-design that serves them all can hold far more of those than of anything that is sent. Its power
-``x G x^H`` is then mostly rounding. The remedy is to write the same beams on independent modes
-only: with a pivoted Cholesky factor ``G = L L^H``, whose rows of the pivots are L_p, that is
-``x L L_p^-1``. Notation: see `__init__`.
+If users coincide, or outnumber the BS's dimensions, some combinations of their modes sum to
+nothing. A design that serves all of those users can have huge coefficients x along such
+combinations. Its power ``x G x^H`` is then a small difference of large terms, and so mostly
+rounding.
+
+The remedy is to write the same beams on independent modes only. With a pivoted Cholesky factor
+``G = L L^H``, whose rows of the pivots are L_p, the new coefficients are ``x L L_p^-1``.
+Notation: see `__init__`.
 """
 
 import math
@@ -18,7 +21,8 @@ from ...runtime.jit import helper, int64
 from .. import dense
 from .water_filling import FAINTEST
 
-# A beam's power may be this share of that of its terms. Rounding is then 1e-7 of it.
+# A beam's power must be at least this share of ``sum_a |x_a|^2 G_aa``, for rounding to be 1e-7 of
+# it.
 _LEAST_SHARE = 1e-9
 # A mode is dependent if all but this share of its energy lies in those of the pivots.
 _DEPENDENT = 1e-10

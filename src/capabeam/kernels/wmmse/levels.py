@@ -25,7 +25,7 @@ from . import records
 from .records import Objective
 from .water_filling import FAINTEST, water_fill, water_fill_users
 
-# Newton's method finds t from above. It needs about log K steps to come near, and then five.
+# Newton's method finds t from above. It needs about log K + 5 steps, so this limit is ample.
 _MOST_STEPS, _AT_THE_BUDGET = 60, 1e-13
 
 
@@ -122,7 +122,10 @@ def _fill_to_budget(
 def _fill_the_rest(
     gains: Reals, offsets: Integers, caps: Integers, weights: Reals, powers: Reals
 ) -> None:
-    """Add to `powers` what is left of the budget, for the highest weighted sum rate."""
+    """Add to `powers` what is left of the budget, for the highest weighted sum rate.
+
+    A mode that has the power p gains from more as one of gain ``g / (1 + g p)`` would from none.
+    """
     left = max(1 - dense.total(powers), 0.0)
     further_gains, mode_weights = dense.vector(gains.size), dense.vector(gains.size)
     for k in range(caps.size):

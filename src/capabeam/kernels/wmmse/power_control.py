@@ -36,9 +36,9 @@ _LONGEST_STEP = 6.0
 _HALVINGS = 12  # of a step that does not reduce the errors; then only rounding is left of them
 # An error in log SINR that rounding can leave at a very high SNR. Targets then still count as met.
 _ROUNDING_ERROR = 1e-6
-# Targets are out of reach of some beams once the pinned users take so many budgets, or leave the
-# free users so little of the one.
-_HOPELESS_POWER, _HOPELESS_SHARE = 4.0, 1e-14
+# Some beams cannot meet the floors if every user is still short at this many times the budget.
+_HOPELESS_POWER = 4.0
+_HOPELESS_SHARE = 1e-14  # nor if the pinned users leave the free ones less than this share of it
 
 
 class Control(NamedTuple):
@@ -73,7 +73,9 @@ def _power(beams: Beams, scales: Reals) -> float:
 
 
 @helper
-def _at(beams: Beams, goal: Goal, pinned: Integers, scales: Reals, fraction: float) -> Control:
+def _control_at(
+    beams: Beams, goal: Goal, pinned: Integers, scales: Reals, fraction: float
+) -> Control:
     """The errors at `scales`, which are first fitted to the budget if that is to be spent.
 
     A `fraction` of 0 stands for one that is to be guessed.
@@ -110,12 +112,13 @@ def _jacobian(beams: Beams, goal: Goal, pinned: Integers, here: Control) -> Real
             jacobian[k, k], jacobian[k, users] = 1.0, -1.0
         if goal.objective != Objective.LEAST_POWER:
             jacobian[users, k] = here.scales[k] * beams.powers[k] / here.power
-    jacobian[users, users] = goal.objective == Objective.LEAST_POWER
+    if goal.objective == Objective.LEAST_POWER:
+        jacobian[users, users] = 1.0
     return jacobian
 
 
 @helper
-def _solved(matrix: Reals, vector: Reals, transposed: np.bool_) -> Reals:
+def _solve_linear(matrix: Reals, vector: Reals, transposed: np.bool_) -> Reals:
     """``matrix^-1 vector``, or the same with the transpose. It is NaN if there is none."""
     size = vector.size
     divisor, row = dense.reals(size, size), dense.reals(int64(1), size)
@@ -132,7 +135,7 @@ def _solved(matrix: Reals, vector: Reals, transposed: np.bool_) -> Reals:
 def _newton_step(beams: Beams, goal: Goal, pinned: Integers, here: Control) -> Control:
     """A step that is shortened until it reduces the error. If none does, stay `here`."""
     users = pinned.size
-    step, longest = _solved(_jacobian(beams, goal, pinned, here), here.errors, np.False_), 0.0
+    step, longest = _solve_linear(_jacobian(beams, goal, pinned, here), here.errors, np.False_), 0.0
     for change in step:
         longest = max(longest, abs(change))
     length = min(_LONGEST_STEP / longest, 1.0)
@@ -142,7 +145,7 @@ def _newton_step(beams: Beams, goal: Goal, pinned: Integers, here: Control) -> C
             scales[k] = here.scales[k] * math.exp(length * step[k])
         if goal.objective == Objective.MAX_MIN:
             fraction *= math.exp(length * step[users])
-        there = _at(beams, goal, pinned, scales, fraction)
+        there = _control_at(beams, goal, pinned, scales, fraction)
         if there.error < here.error:
             return there
         length /= 2
@@ -186,7 +189,9 @@ def control_powers(
         scales[k] = power / given_power
         if goal.objective != Objective.FLOORS:
             pinned[k] = goal.targets[k] > 0
-    here = _at(beams, goal, pinned, scales, 0.0 if goal.objective == Objective.MAX_MIN else 1.0)
+    here = _control_at(
+        beams, goal, pinned, scales, 0.0 if goal.objective == Objective.MAX_MIN else 1.0
+    )
     steps = 0
     while steps < _MOST_STEPS and not queue[CANCELLED]:
         if _is_hopeless(beams, goal, pinned, here):
@@ -197,7 +202,7 @@ def control_powers(
         elif not here.error <= max(precision, _ROUNDING_ERROR):
             break
         elif _pin_those_below(goal, here.response.rates, pinned):
-            here, steps = _at(beams, goal, pinned, here.scales, here.fraction), 0
+            here, steps = _control_at(beams, goal, pinned, here.scales, here.fraction), 0
         else:
             return here, True
     return here, False
@@ -208,7 +213,7 @@ def least_fraction(rates: Reals, targets: Reals) -> float:
     """The least of the rates, each over its target."""
     least = math.inf
     for k in range(rates.size):
-        if targets[k] > 0 and not rates[k] / targets[k] >= least:  # NaN comes to light
+        if targets[k] > 0 and not rates[k] / targets[k] >= least:  # true for NaN too
             least = rates[k] / targets[k]
     return least
 
@@ -227,8 +232,8 @@ def value_of(goal: Goal, here: Control) -> float:
 def _multipliers(beams: Beams, goal: Goal, pinned: Integers, here: Control) -> Reals:
     """What one more nat for each user adds to the value, once the powers have been set again.
 
-    If the value has the gradient c in the unknowns, that is the solution y of
-    ``jacobian^T y = -c``.
+    Let the value have the gradient c in the unknowns, and let ``jacobian^T y = c``. For a pinned
+    user the answer is then ``-y_k`` times the slope of its log SINR in its rate.
     """
     users, response = pinned.size, here.response
     gradient, weights = dense.vector(users + 1), dense.vector(users)
@@ -241,7 +246,7 @@ def _multipliers(beams: Beams, goal: Goal, pinned: Integers, here: Control) -> R
             weights[k] = goal.weights[k]
             for j in range(users):
                 gradient[j] += weights[k] * response.slopes[k, j]
-    solution = _solved(_jacobian(beams, goal, pinned, here), gradient, np.True_)
+    solution = _solve_linear(_jacobian(beams, goal, pinned, here), gradient, np.True_)
     for k in range(users):
         if pinned[k]:
             slope = _log_sinr_slope(response.rates[k], _streams(beams, k))

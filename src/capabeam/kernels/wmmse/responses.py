@@ -33,7 +33,7 @@ class Response(NamedTuple):
 
     rates: Reals  # (K,)
     slopes: Reals  # (K, K)
-    # Only in the uplink, those of `woodbury.Iterate` at weights of 1:
+    # Those of `woodbury.Iterate` at weights of 1. In the downlink they are empty.
     receivers: Complexes
     mses: Reals
 
@@ -47,7 +47,7 @@ def _in_uplink(covariance: Complexes, offsets: Integers, rates: Reals, slopes: R
         first, last = offsets[k], offsets[k + 1]
         own_slope = dense.inner(mse[first:last], covariance[first:last])  # I - M = M Q G Q^H
         rate = whiten_errors(mse, first, last, mses)
-        if rate < _LOW_RATE:
+        if rate < _LOW_RATE:  # -log(1 - e) = e + e^2 / 2 + ..., with e = tr(I - M_kk)
             rate = own_slope * (1 + own_slope / 2)
         else:
             own_slope = last - first - dense.total(mses[first:last])

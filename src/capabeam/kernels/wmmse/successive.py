@@ -34,7 +34,7 @@ def _downlink_of(problem: Problem, uplink: Complexes, offsets: Integers) -> Comp
     """The coefficients ``sqrt(p) T Q`` (d, n)."""
     streams = uplink.shape[0]
     _, factor = uplink_covariance(problem.gram, problem.mode_offsets, uplink, offsets)
-    snrs, scales = dense.vector(streams), dense.vector(streams)
+    snrs, powers = dense.vector(streams), dense.vector(streams)
     for i in range(streams):
         snrs[i] = factor[i, i].real * (1 + _LOADING)
         factor[i, i] = 1 + snrs[i]
@@ -42,14 +42,14 @@ def _downlink_of(problem: Problem, uplink: Complexes, offsets: Integers) -> Comp
     receivers = dense.identity(streams)
     blas.solve_left(factor, PLAIN, receivers)
     for i in range(streams - 1, -1, -1):
-        heard = dense.inner(uplink[i : i + 1], uplink[i : i + 1])
+        noise_and_interference = dense.inner(uplink[i : i + 1], uplink[i : i + 1])
         for j in range(i + 1, streams):
-            heard += scales[j] * abs(receivers[j, i]) ** 2
+            noise_and_interference += powers[j] * abs(receivers[j, i]) ** 2
         before = factor[i : i + 1, :i]
         sinr = snrs[i] - dense.inner(before, before)  # L_ii^2 - 1 would cancel at low SNR
-        scales[i] = heard * (1 + sinr) / sinr if sinr > 0 else 0.0
+        powers[i] = noise_and_interference * (1 + sinr) / sinr if sinr > 0 else 0.0
     for i in range(streams):
-        dense.scale(receivers[i : i + 1], math.sqrt(scales[i]))
+        dense.scale(receivers[i : i + 1], math.sqrt(powers[i]))
     coefficients = dense.matrix(streams, problem.gram.shape[0])
     times_uplink(receivers, problem.mode_offsets, uplink, offsets, coefficients)
     return coefficients

@@ -36,14 +36,16 @@ from .woodbury import Iterate
 # Targets count as met at this fraction. Otherwise rounding could put the rates of a design that
 # has just been returned out of reach.
 MET = 1 - 1e-6
-# The last power control has this precision in log SINR. It aims ten times as far above the targets,
-# and the one that proves a bound aims as far below them.
-_EXACT, _AIM = 1e-10, 1e-9
-# The uplink's rates lose too many digits if a stream's SNR passes the first of these, or if
-# interference lowers its SINR by more than the second. The directions are then found at a lower
-# budget, in steps of the third, and only the powers at the true one.
-_HIGHEST_SNR, _MOST_INTERFERENCE, _LOWERING = 1e18, 1e8, 10.0
-_ROUNDING = 1e-7  # the relative error that so much interference can leave in a bound
+_EXACT = 1e-10  # the precision of the last power control, in log SINR
+# It aims this share above the targets, so that its error leaves them met. The power control that
+# proves a bound aims as far below them.
+_AIM = 1e-9
+# The uplink's rates lose too many digits beyond either of the next two limits. The directions are
+# then found at a lower budget, and only the powers at the true one.
+_HIGHEST_SNR = 1e18  # of a stream
+_MOST_INTERFERENCE = 1e8  # by which interference may lower a stream's SINR
+_LOWERING = 10.0  # the budget falls in steps of this factor
+_ROUNDING = 1e-7  # the relative error that the most interference can leave in a bound
 _USELESS_MARGIN = 1.01  # beyond it, that estimate of the error is itself unsure
 # Whether targets can be met is a yes or a no, so that ascent has this share of the tolerance.
 _TO_DECIDE = 0.01
@@ -61,7 +63,7 @@ def _scaled_targets(goal: Goal, factor: float) -> Goal:
 def _budget_to_design_for(problem: Problem, uplink: Complexes, offsets: Integers) -> float:
     """The highest budget, up to 1, at which an uplink can be evaluated if its users share evenly.
 
-    Power control leaves them nearer to that than to water-filled powers, where they interfere.
+    Even shares are the safer guess: water-filled powers can hide how much the users will interfere.
     """
     beams, _ = uplink_beams(problem, uplink, offsets)
     users = beams.powers.size
@@ -124,6 +126,7 @@ def _proven_bound(problem: Problem, goal: Goal, iterate: Iterate, queue: Integer
     while aim < 1 - MET:
         below = _scaled_targets(at_true_budget, 1 - aim)
         control, _ = control_powers(beams, below, pinned, iterate.power, _EXACT, queue)
+        # The largest rate over its target is one over the least target over its rate.
         largest_fraction = 1 / least_fraction(goal.targets, control.response.rates)
         margin = 1 + _ROUNDING * max(control.power / goal.budget, 1.0)
         if not (largest_fraction > 0 and margin < _USELESS_MARGIN):
@@ -160,22 +163,24 @@ def _pursue(
     if goal.objective == Objective.MAX_MIN or record.fraction_bound >= 1:
         best = _ascend_towards(problem, goal, filled, uplink, offsets, stopping)
     if goal.objective != Objective.MAX_MIN and not _is_affordable(best.iterate):
+        # These beams cannot meet the floors. Raise their common fraction until it reaches 1, and
+        # then go on towards the goal itself. If it stays below 1, that ascent is the design.
         if best.iterate.rate > 0:
             uplink, offsets = best.iterate.uplink, best.iterate.stream_offsets
-        finely = _TO_DECIDE * tolerance
-        enough = min(record.fraction_bound, 1 + tolerance)
-        until_met = Stopping(enough, record.max_iterations, finely, queue)
+        highest_fraction = min(record.fraction_bound, 1 + tolerance)
+        until_met = Stopping(highest_fraction, record.max_iterations, _TO_DECIDE * tolerance, queue)
         best = _ascend_towards(problem, common_fraction(goal), filled, uplink, offsets, until_met)
         if best.iterate.rate >= 1:
             uplink, offsets = best.iterate.uplink, best.iterate.stream_offsets
-            last = unevaluated(uplink, offsets, goal.weights, best.iterate.power)
-            again = _ascend_towards(problem, goal, last, uplink, offsets, stopping)
-            best = again if _is_affordable(again.iterate) else best
+            feasible = unevaluated(uplink, offsets, goal.weights, best.iterate.power)
+            resumed = _ascend_towards(problem, goal, feasible, uplink, offsets, stopping)
+            best = resumed if _is_affordable(resumed.iterate) else best
 
     iterate = best.iterate
     if problem.max_modes == 1 and goal.objective != Objective.FLOORS and iterate.rate > 0:
         record.value_bound = min(record.value_bound, _proven_bound(problem, goal, iterate, queue))
-    if not iterate.rate > 0:  # rounding has spoilt every iterate, so send along the modes
+    if not iterate.rate > 0:
+        # Rounding has spoilt every iterate, and left B = 0. With B = I, the beams are the uplink's.
         dense.add_to_diagonal(iterate.receivers, 1.0)
     store_ascent(problem, best, record, users)
     record.budget_share = iterate.power
@@ -205,7 +210,8 @@ def _downlink_beams(record: Record, users: Records) -> Beams:
     received, is_rewritten = remove_cancellation(coefficients, records.given_gram(record))
     powers = dense.vector(users.size)
     for k in range(users.size):
-        users[k].idle_modes *= not is_rewritten
+        if is_rewritten:
+            users[k].idle_modes = 0
         first, last = offsets[k], offsets[k + 1]
         powers[k] = dense.inner(coefficients[first:last], received[first:last])
     for k in range(users.size):
@@ -229,9 +235,11 @@ def _meet_targets(problems: Records, all_users: Records, b: int, queue: Integers
     pinned = dense.indices(users.size)
     control, is_met = control_powers(beams, aim, pinned, record.budget_share, _EXACT, queue)
     if goal.objective != Objective.MAX_MIN and not (is_met and control.power <= 1 + _AIM):
+        # No powers were found for the floors, so give all users a common fraction of them.
         control, _ = control_powers(beams, common_fraction(goal), pinned, 1.0, _EXACT, queue)
         record.fraction = min(least_fraction(control.response.rates, goal.targets), 1.0)
         if record.fraction == 1 and goal.objective == Objective.LEAST_POWER:
+            # They can be met after all. Come down from these powers, or failing that keep them.
             scale_streams(coefficients, offsets, control.scales)
             beams = _downlink_beams(record, users)
             control, is_met = control_powers(beams, aim, pinned, 1.0, _EXACT, queue)
