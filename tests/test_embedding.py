@@ -91,6 +91,7 @@ except ValueError:
     assert out.strip() == f"{[True] * 6} 3"
 
 
+@pytest.mark.slow
 def test_one_setting_limits_the_threads(tmp_path):
     source = """
 import threading, threadpoolctl, numba
@@ -117,6 +118,7 @@ print(threading.active_count(), seen, numba.np.ufunc.parallel._is_initialized)
     ],
     ids=["single", "batch"],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_that_would_take_hours(call, tmp_path):
     source = f"""
         import time
@@ -141,6 +143,7 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours(call, tmp_path):
 
 
 @forking
+@pytest.mark.slow
 def test_a_host_that_solves_and_then_forks_can_run_its_own_parallel_code(tmp_path):
     source = """
         import os
@@ -162,6 +165,7 @@ def test_a_host_that_solves_and_then_forks_can_run_its_own_parallel_code(tmp_pat
     assert run(script(tmp_path, source), NUMBA_NUM_THREADS=2)[0] == "0\n"
 
 
+@pytest.mark.slow
 def test_a_batch_runs_the_prange_kernels_and_so_does_a_later_solve(tmp_path):
     if not pools.holds_everywhere():
         pytest.skip("this BLAS keeps a limit for each thread")

@@ -20,6 +20,7 @@ from .sweep.test_runner import assert_same_rows, sweep
 SPEC = {"drops": 4, "scenario": {"frequency": 1e9}}
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_and_without_fork_getuid_or_a_visible_blas(tmp_path):
     source = f"""
         import functools, multiprocessing, os, threading
@@ -155,6 +156,7 @@ def test_an_adaptive_cluster_grows_and_an_empty_one_is_announced(tmp_path, caplo
     assert caplog.text.count("has no workers") == 1
 
 
+@pytest.mark.slow
 def test_a_console_and_files_in_a_legacy_encoding(tmp_path):
     (tmp_path / "ω.toml").write_text('frequency = "1 GHz"\nsurface_resistance = "1 Ω"', "utf-8")
     (tmp_path / "s.toml").write_text('drops = 2\nprecoders = ["mine:ω"]', "utf-8")

@@ -97,6 +97,7 @@ def test_bad_input_gets_one_line(cli, arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_saving_restarting_and_drawing(cli):
     assert cli("solve", FORMATS / "scenario-1.toml", "--save", "s.npz", "--plot", "a.png")[0] == 0
     again = json.loads(cli("solve", FORMATS / "scenario-1.toml", "--start", "s.npz", "--json")[1])

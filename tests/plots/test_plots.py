@@ -129,6 +129,7 @@ def test_failed_drops_are_ringed_and_a_callers_text_stays_text(tmp_path):
         assert ring[0] == (ringed or figure.axes[0].lines[-2].get_xdata()[-1])
 
 
+@pytest.mark.slow
 def test_figures_save_for_print_and_show_in_a_notebook(crowded, cli, caplog):
     before = dict(matplotlib.rcParams)
     flags = "--cdf", "--quantity", "sum_rate", "--curves", "spda", "users=2", "--width", "single"

@@ -104,6 +104,7 @@ def test_crowded_drops_lose_nothing_to_order_a_further_user_or_freer_hardware(na
         assert np.all(found.sum_rate > lesser.sum_rate * (1 - 1e-3))
 
 
+@pytest.mark.slow
 def test_a_start_from_clusters_reaches_the_same_optimum_in_any_order(monkeypatch):
     scenario = cb.paper_scenario(5, users=8, x_range=(-2, 2), y_range=(-2, 2))
     clustered, other = cb.solve(scenario), cb.solve(reordered(scenario))
@@ -128,6 +129,7 @@ def test_a_large_problem_gets_the_same_clusters_without_its_first_iteration(monk
 
 
 @pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.slow
 def test_selecting_first_among_scatterers_matches_the_whole_search(seed):
     """Plain matrices do not say that they have scatterers, so they take the long route."""
     scenario = cb.paper_scenario(seed, scatterers=20)

@@ -98,6 +98,7 @@ def test_every_kind_of_worker_gives_the_same_rows_without_the_files(folder, tmp_
         assert_same_rows(sweep("spec.toml", "d.db", executor=client), expected)
 
 
+@pytest.mark.slow
 def test_functions_of_a_notebook_reach_spawned_workers(folder):
     """As in a notebook, they have no file."""
     source = f"""{PARTS}

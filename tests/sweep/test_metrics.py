@@ -53,6 +53,7 @@ def test_metrics_are_stored_exported_and_plotted(cli):
         sweep(SPEC)
 
 
+@pytest.mark.slow
 def test_a_metric_in_a_file_travels_to_workers_and_is_tried_again_once_edited(cli):
     source = "def inverse(solution):\n    return {}\n"
     Path("mine.py").write_text(source.format("1 / (len(solution.rates) - 3)"), "utf-8")

@@ -26,6 +26,7 @@ def random_scheme(scenario, channel):
 SPEC = {"drops": 24, "draw": global_draw, "precoders": ["mrt", random_scheme]}
 
 
+@pytest.mark.slow
 def test_global_random_numbers_follow_the_seed_and_the_drop_alone(tmp_path):
     np.random.seed(1)
     random.seed(1)

@@ -21,6 +21,7 @@ from ..solution import Solution, channel_of, coefficients_of, heard_by
 _PIXELS, _PROBES = 384, 25
 _RADIANS = 0.7  # that the phase may turn from one pixel to the next, in the mean square
 _STRIP_ENTRIES = 4_000_000
+_ACCEPTED = 0.05  # of the combiner's energy in its strongest polarisation: 13 dB below it
 
 
 def _centres(sides: Array, pixels: int) -> list[Array]:
@@ -64,10 +65,10 @@ def current_for(solution: Solution, k: int) -> tuple[Array, Array, Array]:
 
 
 def _accepted_polarisations(solution: Solution, k: int) -> Array:
-    """A matrix (P, P) that keeps of a field what user k's combiner would, wherever it falls.
+    """Orthonormal rows (any, P) that span the polarisations that user k's combiner accepts.
 
-    For a point antenna it projects on the combiner's columns. For an aperture it weights each
-    polarisation by how much of the combiner has it.
+    For a point antenna those are the combiner's columns. On an aperture they can vary from point to
+    point, so a polarisation counts if a fair share of the combiner has it.
     """
     user = solution.scenario.users[k]
     count = len(user.polarization)
@@ -78,7 +79,7 @@ def _accepted_polarisations(solution: Solution, k: int) -> Array:
         len(combiner), count, -1
     )
     shares, directions = np.linalg.eigh(np.einsum("npd,nqd->pq", columns, columns.conj()))
-    return np.sqrt(np.maximum(shares / shares.max(), 0))[:, None] * directions.conj().T
+    return directions[:, shares >= _ACCEPTED * shares.max()].conj().T
 
 
 @trusting()

@@ -78,6 +78,7 @@ def test_every_method_and_precoder(method, precoder):
     )
 
 
+@pytest.mark.slow
 def test_a_near_user_reaches_the_dense_capacity():
     """It hears currents that do not radiate."""
     scenario = replace(PLAIN, users=[cb.PointAntenna((0.1, 0.05, 0.15))], power_budget=1e-4)
@@ -221,6 +222,7 @@ def test_units_in_files(text, tmp_path):
     assert (scenario.power_budget, scenario.surface_resistance) == pytest.approx((0.1, 2))
 
 
+@pytest.mark.slow
 def test_flags(cli):
     flags = [
         "solve",

@@ -85,6 +85,7 @@ def test_random_geometries_achieve_their_rate(seed):
     confirm(scenario, cb.solve(scenario, METHODS[max(seed % 4 - 1, 0)]))
 
 
+@pytest.mark.slow
 def test_at_28_ghz():
     sizes = {"bs_size": 0.5, "user_size": 0.1, "z_range": (8, 12)}
     scenario = cb.paper_scenario(1, users=2, polarization="xy", scatterers=6, **sizes)

@@ -24,6 +24,7 @@ def test_the_rank_is_that_of_the_channel(dimensions, rank):
     assert effective_rank(gram, gram.diagonal().real.copy()) == rank
 
 
+@pytest.mark.slow
 def test_more_users_get_a_higher_rate_from_a_few_streams():
     scenario = crowd(2000)
     solution = cb.solve(scenario)
