@@ -142,6 +142,15 @@ def test_a_scheme_keeps_its_default_for_a_key_that_has_another_use():
     np.testing.assert_allclose(rows["spent"][:4], [1 / 8, 1 / 2, 1 / 8, 1 / 3])
 
 
+def test_a_draw_that_reads_a_key_from_its_keywords_still_gets_it():
+    def draw(rng, **keys):
+        return cb.paper_scenario(rng, **SCENARIO, current_budget=keys.get("share", 9))
+
+    spec = {"drops": 1, "draw": draw, "precoders": [backed_off], "vary": {"share": [0.25, 0.5]}}
+    with pytest.warns(cb.InputWarning, match="keeps its own default for share"):
+        np.testing.assert_allclose(sweep(spec)["spent"], [0.25, 0.5])
+
+
 def test_a_key_that_nothing_takes_and_a_metric_that_cannot_be_called_are_refused():
     with pytest.raises(ValueError, match="unknown key of \\[vary\\] 'circuits'"):
         sweep(SPEC | {"metrics": {"ee": efficiency}, "vary": {"circuits": [1]}})

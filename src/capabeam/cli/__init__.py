@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0, 1 for an error, 130 for Ctrl-C."""
     parser = argparse.ArgumentParser(
         prog="capabeam",
-        description="Sum-rate-optimal beamforming for multiuser continuous aperture arrays.",
+        description="Optimal beamforming for multiuser continuous aperture arrays.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"capabeam {__version__}")

@@ -30,7 +30,7 @@ from ..solver.precoders import (
 from . import metrics
 from .callers import NAME, Function, searching
 from .plan import GRID_KEYS, SCENARIO, SOLVER, SOLVER_KEYS, Spec, metric_key
-from .routing import SCENARIO_KEYS, receivers_of
+from .routing import SCENARIO_KEYS, receivers_of, with_keys_of_the_draw
 from .rows import OF_THE_OBJECTIVE, is_column
 
 FORMAT_VERSION = 1
@@ -88,6 +88,7 @@ def load_spec(source: Source) -> Spec:
             functions=functions,
             receivers=receivers,
         )
+        spec = with_keys_of_the_draw(spec)
         _check_effects(spec)
         _check_points(spec)
     return spec
