@@ -41,8 +41,11 @@ CHANGES = {
 
 
 def attempt(tmp_path, change="", **settings):
+    """What the program prints, and its notices other than those of the compiler's progress."""
     source = PRELUDE + change + KERNEL
-    return run(script(tmp_path, source), NUMBA_CACHE_DIR=tmp_path, **settings)
+    out, err = run(script(tmp_path, source), NUMBA_CACHE_DIR=tmp_path, **settings)
+    lines = err.splitlines(keepends=True)
+    return out, "".join(line for line in lines if not line.startswith("capabeam: compiling "))
 
 
 @pytest.mark.parametrize("change", CHANGES)
@@ -73,6 +76,7 @@ def test_the_key_holds_each_setting_that_may_change_the_code(name, monkeypatch, 
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(cache, "in_use", set())
+    monkeypatch.setattr(cache.compiling, "before_compiling", lambda *_: None)
     store = cache.KernelCache("any", cache.__file__)
     store.save("key", b"code")
     assert store.load("key") == b"code"

@@ -158,8 +158,13 @@ def test_a_writer_that_keeps_even_readers_out_is_named(run, monkeypatch):
 @pytest.mark.slow
 @processes.posix
 def test_a_kill_at_any_moment_beside_a_reader_leaves_a_whole_run(run, tmp_path):
-    """The writer does nothing but add pairs of rows, so that kills land inside its writes."""
+    """The writer does little but add pairs of rows, so that kills land inside its writes.
+
+    It rests for a quarter of its time. Without that, the reader can wait minutes for its turn.
+    """
     source = f"""
+        import time
+
         from capabeam.sweep import database, resuming
         from capabeam.sweep.rows import Row
         from capabeam.sweep.spec import load_spec
@@ -170,8 +175,10 @@ def test_a_kill_at_any_moment_beside_a_reader_leaves_a_whole_run(run, tmp_path):
             first = max(row.drop_index for row in run.rows()) + 1
             for drop in range(first, 10**6, 2):
                 key = 0, "functional", "wmmse", "failed"
+                began = time.monotonic()
                 run.add([Row(drop + i, *key, error="x" * 5000) for i in (0, 1)])
                 print(drop + 1, flush=True)
+                time.sleep((time.monotonic() - began) / 3)
     """
     command, rng = processes.script(tmp_path, source), np.random.default_rng(0)
     with contextlib.closing(sqlite3.connect(run, timeout=60)) as reader:
