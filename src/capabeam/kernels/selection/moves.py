@@ -97,17 +97,15 @@ def to_unit_power(streams: StreamSet, ranking: Integers, random_state: Integers)
     return Selection(scaled.uplink, scaled.stream_offsets, rate, price)
 
 
-@helper
+@lean
 def add_greedily(streams: StreamSet, ranking: Integers, price: float) -> None:
     """Add the stream with the most net gain, while there is one with any.
 
     A user's net gain seldom rises as the set grows. So old values serve as bounds, and only the
     leader's is found again.
     """
-    counts = streams.counts[0]
-    beams = dense.matrix(ranking.size, streams.problem.max_modes)
-    net_gains = dense.vector(ranking.size)
-    found_at = dense.indices(ranking.size)  # the size of the set when each beam was found
+    counts, scratch = streams.counts[0], streams.scratch
+    beams, net_gains, found_at = scratch.best_beams, scratch.net_gains, scratch.found_at
     for k in ranking:
         net_gains[k], found_at[k] = math.inf, -1
     while True:

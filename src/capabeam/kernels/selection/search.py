@@ -17,7 +17,7 @@ from numba import prange
 
 from ..._support.arrays import Integers, Reals, Record, Records
 from ...runtime.intrinsics import CANCELLED, THREADS, claim
-from ...runtime.jit import helper, twins
+from ...runtime.jit import helper, lean, twins
 from .. import dense
 from ..wmmse import records
 from ..wmmse.ascent import Ascent, Stopping, Update, ascend, begin
@@ -102,7 +102,7 @@ def _at_least_best_user(problem: Problem, best: Ascent, stopping: Stopping, alon
     return _better(best, ascend(problem, start, stopping, Update.WATER_FILLING))
 
 
-@helper
+@lean
 def _least_stream_value(problem: Problem, powers: Reals) -> float:
     """At least how far the bound would fall without any one of the streams that the caps allow.
 
@@ -116,7 +116,7 @@ def _least_stream_value(problem: Problem, powers: Reals) -> float:
     return least
 
 
-@helper
+@lean
 def _is_gap_open(best: Ascent, bound: float, effort: int, least_gap: float) -> bool:
     """Whether the gap repays this effort, and passes `least_gap`, which is in nats."""
     offsets = best.iterate.stream_offsets
@@ -177,7 +177,7 @@ def _screen(
     return best
 
 
-@helper
+@lean
 def _patience(problem: Problem, has_little_to_gain: bool) -> int:
     """How many trials in a row may bring nothing, at effort 1."""
     users = problem.caps.size
@@ -248,7 +248,7 @@ def _restart(
     return best
 
 
-@helper
+@lean
 def _settled_streams(record: Record) -> int:
     """From this many streams, a greedy set is not worth improving at effort 1."""
     if not record.has_scatterers:
@@ -256,7 +256,7 @@ def _settled_streams(record: Record) -> int:
     return _SETTLED_STREAMS_A_USER * (record.end_user - record.first_user)
 
 
-@helper
+@lean
 def _selects_first(record: Record, start: Iterate, bound: float) -> bool:
     """Whether selecting streams is quicker than ascending from all the water-filled modes."""
     if record.allowed_streams > record.rank or record.max_modes == 1:

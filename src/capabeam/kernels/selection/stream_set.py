@@ -34,10 +34,7 @@ _COUNTS = np.dtype(
     [
         ("slots", np.int64),  # that have been used since the set was cleared
         ("streams", np.int64),
-        (
-            "work",
-            np.int64,
-        ),  # an estimate of the CPU cycles spent on this set. It limits the search.
+        ("work", np.int64),  # about the CPU cycles spent on this set, which limit the search
     ]
 )
 
@@ -58,6 +55,9 @@ class Scratch(NamedTuple):
     turned_beam: Complexes
     beam: Complexes
     other_beam: Complexes
+    best_beams: Complexes  # (K, m): each user's, in greedy selection
+    net_gains: Reals  # (K,): of those beams
+    found_at: Integers  # (K,): the size of the set when each of them was found
 
 
 class StreamSet(NamedTuple):
@@ -97,6 +97,9 @@ def empty_set(problem: Problem, queue: Integers) -> StreamSet:
         turned_beam=dense.complexes(width),
         beam=dense.complexes(width),
         other_beam=dense.complexes(width),
+        best_beams=dense.matrix(problem.caps.size, width),
+        net_gains=dense.vector(problem.caps.size),
+        found_at=dense.indices(problem.caps.size),
     )
     streams = StreamSet(
         problem=problem,

@@ -13,7 +13,7 @@ import numpy as np
 from ..._support.arrays import Complexes, Integers, Reals
 from ...runtime import blas
 from ...runtime.intrinsics import CANCELLED
-from ...runtime.jit import helper, int64
+from ...runtime.jit import helper, int64, lean
 from .. import dense
 from ..wmmse.records import Problem
 from ..wmmse.starts import ROUNDING
@@ -64,13 +64,13 @@ def new_local_search(problem: Problem, seed: int, queue: Integers) -> LocalSearc
     return LocalSearch(empty_set(problem, queue), rank_users(problem), random_state, last_newcomer)
 
 
-@helper
+@lean
 def margin_of(problem: Problem) -> float:
     """The share by which a set may lag another, and yet win once both have been iterated."""
     return _MARGIN if problem.max_modes == 1 else _MARGIN_IF_MULTIMODE
 
 
-@helper
+@lean
 def _perturb(search: LocalSearch, best: Selection) -> int:
     """Keep some of the best set's streams, and force in and return the next user with room."""
     streams, ranking, offsets = search.streams, search.ranking, best.stream_offsets
@@ -89,7 +89,7 @@ def _perturb(search: LocalSearch, best: Selection) -> int:
     return NOBODY
 
 
-@helper
+@lean
 def _serves_the_same(streams: StreamSet, other: Selection) -> bool:
     """Whether each user has as many streams in both."""
     for k in range(streams.user_streams.size):
@@ -98,7 +98,7 @@ def _serves_the_same(streams: StreamSet, other: Selection) -> bool:
     return True
 
 
-@helper
+@lean
 def _trial(search: LocalSearch, best: Selection) -> bool:
     """Leave the streams at a local optimum. Return whether it may be new, and is near the best."""
     streams, ranking, counts = search.streams, search.ranking, search.streams.counts[0]
@@ -123,7 +123,7 @@ def _trial(search: LocalSearch, best: Selection) -> bool:
     return rate_and_price(streams)[0] > best.rate * (1 - margin_of(streams.problem))
 
 
-@helper
+@lean
 def _nominate(found: Selection, candidates: Candidates) -> None:
     """Make a set a candidate: in place of one with the same streams, or else of the weakest."""
     rates, offsets, place = candidates.rates, found.stream_offsets, 0
